@@ -1,0 +1,1 @@
+"""Crystal, sparse force constants and the PCP model: immutable values, numpy only."""

@@ -1,0 +1,65 @@
+"""The primitive cell that tensors and factors refer to."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from phono3py_pcp.tensors.arrays import Floats, Ints, box_points, freeze
+
+# Å. Structure files round coordinates, so closer points count as the same.
+POSITION_TOLERANCE = 2e-3
+
+
+@dataclass(frozen=True, eq=False)
+class Crystal:
+    """A primitive cell. A *site* is an atom of it, shifted by an integer *cell*."""
+
+    lattice: Floats  # (3, 3), one vector a row, Å
+    positions: Floats  # (atoms, 3), fractional
+    numbers: Ints  # (atoms,), atomic numbers
+    masses: Floats  # (atoms,), amu
+
+    def __post_init__(self) -> None:
+        freeze(self, lattice=float, positions=float, numbers=np.int64, masses=float)
+
+    def __len__(self) -> int:
+        return len(self.numbers)
+
+    @property
+    def plane_spacings(self) -> Floats:
+        """The thickness of the cell along each of its axes, Å."""
+        return 1 / np.linalg.norm(np.linalg.inv(self.lattice), axis=0)
+
+    def cartesian(self, atoms: Ints, cells: Ints) -> Floats:
+        """Return the positions (..., 3) of sites, Å."""
+        return (self.positions[atoms] + cells) @ self.lattice
+
+    def neighbours(self, atom: int, radius: float) -> tuple[Ints, Ints, Floats]:
+        """Return atoms, cells and distances of the sites around an atom, nearest first."""
+        reach = np.ceil(radius / self.plane_spacings + 0.5).astype(int)
+        box = box_points(2 * reach + 1) - reach
+        nearest = np.rint(self.positions[atom] - self.positions).astype(int)
+        atoms = np.repeat(np.arange(len(self)), len(box))
+        cells = (nearest[:, None] + box).reshape(-1, 3)
+        centre = self.positions[atom] @ self.lattice
+        distances = np.linalg.norm(self.cartesian(atoms, cells) - centre, axis=1)
+        order = np.argsort(distances.round(6), kind="stable")
+        order = order[distances[order] <= radius + POSITION_TOLERANCE]
+        return atoms[order], cells[order], distances[order]
+
+    def difference_from(self, other: Crystal) -> str | None:
+        """Say how the two cells differ. Masses and the wrapping of atoms do not count."""
+        if len(self) != len(other):
+            return f"{len(self)} atoms in the primitive cell, not {len(other)}"
+        if (self.numbers != other.numbers).any():
+            return f"atomic numbers {self.numbers.tolist()}, not {other.numbers.tolist()}"
+        gap = np.abs(self.lattice - other.lattice).max()
+        if not gap <= POSITION_TOLERANCE:
+            return f"lattice vectors that differ by up to {gap:.3g} Å"
+        offsets = self.positions - other.positions
+        gap = np.linalg.norm((offsets - np.rint(offsets)) @ self.lattice, axis=1).max()
+        if not gap <= POSITION_TOLERANCE:
+            return f"atomic positions that differ by up to {gap:.3g} Å"
+        return None

@@ -1,0 +1,83 @@
+"""Between phono3py's supercell arrays and blocks on the infinite lattice."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from phono3py_pcp.tensors.arrays import Bools, Floats, Ints, unique_rows
+from phono3py_pcp.tensors.crystal import Crystal
+from phono3py_pcp.tensors.force_constants import ForceConstants
+
+
+@dataclass(frozen=True, eq=False)
+class Supercell:
+    """A supercell, and where phono3py places its atoms as seen from each primitive atom."""
+
+    crystal: Crystal
+    matrix: Ints  # (3, 3), the supercell vectors as rows of cells
+    p2s_map: Ints  # (primitive atoms,), their indices in the supercell
+    atoms: Ints  # (supercell atoms,), the primitive atom that each is a copy of
+    # The shortest images of supercell atom j seen from primitive atom b are
+    # image_cells[image_starts[b, j]:][:image_counts[b, j]].
+    image_cells: Ints
+    image_starts: Ints
+    image_counts: Ints
+
+    def __len__(self) -> int:
+        return len(self.atoms)
+
+    def unfold(self, indices: Ints, values: Floats, *, average: bool = True) -> ForceConstants:
+        """Place supercell blocks on the lattice as phono3py's Fourier transform does.
+
+        `indices` (blocks, n) holds a primitive atom and n - 1 supercell atoms. Each of
+        those goes to its shortest images, with equal weights. With `average`
+        (phono3py's `make_r0_average`), blocks whose images depend on which index comes
+        first are averaged over that choice.
+        """
+        source = np.arange(len(indices))
+        cells = np.zeros((len(indices), 1, 3), dtype=np.int64)
+        weights = np.ones(len(indices))
+        for slot in range(1, indices.shape[1]):
+            pairs = indices[source, 0], indices[source, slot]
+            counts = self.image_counts[pairs]
+            rows = np.repeat(np.arange(len(source)), counts)
+            within = np.arange(len(rows)) - (np.cumsum(counts) - counts)[rows]
+            images = self.image_cells[self.image_starts[pairs][rows] + within]
+            cells = np.concatenate([cells[rows], images[:, None]], axis=1)
+            source, weights = source[rows], (weights / counts)[rows]
+        atoms = np.hstack([indices[:, :1], self.atoms[indices[:, 1:]]])[source]
+        values = (values[source].T * weights).T
+
+        def part(chosen: Bools) -> ForceConstants:
+            return ForceConstants.from_blocks(
+                self.crystal, atoms[chosen], cells[chosen], values[chosen]
+            )
+
+        if not average:
+            return part(np.ones(len(atoms), dtype=bool))
+        settled = self._has_unique_images(atoms, cells)
+        return ForceConstants.sum([part(settled), part(~settled).averaged_over_first()])
+
+    def index_of(self, first_atoms: Ints, atoms: Ints, cells: Ints) -> Ints:
+        """Return the supercell atom that each site folds onto, seen from `first_atoms`."""
+        own_cells = self.image_cells[self.image_starts[0]]
+        # The supercell's copy of a primitive atom need not be the one in cell 0.
+        cells = cells + own_cells[self.p2s_map[first_atoms]]
+        volume = round(abs(np.linalg.det(self.matrix)))
+        adjugate = np.rint(np.linalg.inv(self.matrix) * volume).astype(int)
+        all_cells = np.vstack([own_cells, cells.reshape(-1, 3)])
+        all_atoms = np.concatenate([self.atoms, atoms.ravel()])
+        labels = unique_rows(np.column_stack([all_atoms, all_cells @ adjugate % volume]))[1]
+        return np.argsort(labels[: len(self)])[labels[len(self) :]].reshape(atoms.shape)
+
+    def _has_unique_images(self, atoms: Ints, cells: Ints) -> Bools:
+        """Tell for each block whether all its sites are each other's only shortest image."""
+        result = np.ones(len(atoms), dtype=bool)
+        for i, j in zip(*np.triu_indices(atoms.shape[1], 1), strict=True):
+            offsets = cells[:, j] - cells[:, i]
+            pairs = atoms[:, i], self.index_of(atoms[:, i], atoms[:, j], offsets)
+            result &= self.image_counts[pairs] == 1
+            result &= (self.image_cells[self.image_starts[pairs]] == offsets).all(axis=1)
+        return result
