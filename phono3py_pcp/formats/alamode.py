@@ -1,0 +1,175 @@
+"""ALAMODE's XML force constants.
+
+Units are Ry and bohr. An entry names a primitive atom and n - 1 supercell atoms, each of
+those with a Cartesian axis and one of the 27 mirror images of the supercell. Of the
+orderings of indices 2..n only one is stored.
+"""
+
+from __future__ import annotations
+
+from array import array
+from collections import defaultdict
+from itertools import permutations
+from pathlib import Path
+from xml.parsers import expat
+
+import numpy as np
+from scipy import constants
+
+from phono3py_pcp.errors import PCPError
+from phono3py_pcp.formats import text
+from phono3py_pcp.formats.cells import subcell
+from phono3py_pcp.formats.elements import atomic_numbers
+from phono3py_pcp.tensors.arrays import Floats, Ints, box_points, unique_rows
+from phono3py_pcp.tensors.crystal import Crystal
+from phono3py_pcp.tensors.force_constants import ForceConstants
+
+_BOHR = constants.value("Bohr radius") / constants.angstrom
+_RYDBERG = constants.value("Rydberg constant times hc in eV")
+# The supercell itself comes first, then its neighbours with the last axis fastest.
+MIRRORS = (box_points([3, 3, 3])[:, ::-1] - 1)[[13, *range(13), *range(14, 27)]]
+_STRUCTURE_TAGS = ("a1", "a2", "a3", "pos", "map")
+
+
+def read(path: Path, order: int | None) -> ForceConstants:
+    """Read one order, which may be left open if the file holds only one above the second."""
+    content = _Content(order)
+    content.parse(path)
+    held = sorted(content.orders_seen)
+    if order is None and len(held) > 1:
+        raise PCPError(f"it holds the orders {held}: say which to take, as in order={held[0]}.")
+    if not content.values:
+        wanted = "anharmonic" if order is None else f"order-{order}"
+        raise PCPError(f"it holds no {wanted} force constants (no ANHARM entries of that order).")
+    order = order or held[0]
+    supercell, primitive_atoms, classes = _read_structure(content.structure)
+    indices = (
+        np.frombuffer(content.indices, dtype=np.int64).reshape(len(content.values), order, 3) - 1
+    )
+    limits = np.array([[len(primitive_atoms), 3, 1]] + [[len(supercell), 3, 27]] * (order - 1))
+    if (indices < 0).any() or (indices >= limits).any():
+        raise PCPError("an entry names an atom, an axis or a mirror image that does not exist.")
+    indices[:, 0, 0] = primitive_atoms[indices[:, 0, 0]]
+    values = np.frombuffer(content.values) * _RYDBERG / _BOHR**order
+    blocks, dense = _collect_blocks(*_all_orderings(indices, values))
+
+    cell, cells = subcell(supercell, primitive_atoms, classes)
+    members, mirrors = blocks[:, 0::2], MIRRORS[blocks[:, 1::2]]
+    steps = np.rint(supercell.lattice @ np.linalg.inv(cell.lattice)).astype(int)
+    return ForceConstants.from_blocks(
+        cell, classes[members], cells[members] + mirrors @ steps, dense
+    )
+
+
+class _Content:
+    """The parts of the XML that are needed, collected as it streams by."""
+
+    def __init__(self, order: int | None) -> None:
+        self.structure: dict[str, list[tuple[dict[str, str], str]]] = defaultdict(list)
+        self.indices, self.values = array("q"), array("d")
+        self.orders_seen: set[int] = set()
+        self._order = order
+        self._section_order = 0
+        self._attributes: dict[str, str] = {}
+        self._text: list[str] = []
+
+    def parse(self, path: Path) -> None:
+        parser = expat.ParserCreate("utf-8")
+        parser.buffer_text = True
+        parser.StartDoctypeDeclHandler = self._refuse_doctype
+        parser.StartElementHandler, parser.EndElementHandler = self._start, self._end
+        parser.CharacterDataHandler = self._text.append
+        try:
+            for number, chunk in enumerate(text.chunks(path)):
+                parser.Parse((chunk if number else chunk.lstrip()).encode(), False)
+            parser.Parse(b"", True)
+        except expat.ExpatError as error:
+            raise PCPError(f"the XML is cut off or damaged ({error}).") from error
+        except PCPError:
+            raise
+        except (KeyError, OverflowError, ValueError) as error:
+            raise PCPError(f"the entry on line {parser.CurrentLineNumber} is malformed.") from error
+
+    def _refuse_doctype(self, *_: object) -> None:
+        raise PCPError("it declares a DOCTYPE, which can define XML entities. ALAMODE writes none.")
+
+    def _start(self, tag: str, attributes: dict[str, str]) -> None:
+        self._attributes = attributes
+        self._text.clear()
+        if tag.startswith("ANHARM"):
+            self._section_order = int(tag[6:])
+
+    def _end(self, tag: str) -> None:
+        if tag in _STRUCTURE_TAGS:
+            self.structure[tag].append((self._attributes, "".join(self._text)))
+        elif tag.startswith("ANHARM"):
+            self._section_order = 0
+        elif self._section_order:
+            order = self._section_order
+            self.orders_seen.add(order)
+            if order == (self._order or min(self.orders_seen)):
+                self._add_entry(order)
+
+    def _add_entry(self, order: int) -> None:
+        words = [*self._attributes["pair1"].split(), "1"]
+        for index in range(2, order + 1):
+            words += self._attributes[f"pair{index}"].split()
+        if len(words) != 3 * order:
+            raise ValueError
+        self.indices.extend(map(int, words))
+        value = "".join(self._text)
+        try:
+            self.values.append(float(value))
+        except ValueError:
+            self.values.append(text.numbers(value).item())
+
+
+def _read_structure(
+    found: dict[str, list[tuple[dict[str, str], str]]],
+) -> tuple[Crystal, Ints, Ints]:
+    """Return the supercell, its primitive atoms, and which of those each atom is a copy of."""
+    try:
+        lattice = np.array([text.numbers(found[axis][0][1]) for axis in ("a1", "a2", "a3")])
+        atoms = sorted(found["pos"], key=lambda entry: int(entry[0]["index"]))
+        positions = np.array([text.numbers(content) for _, content in atoms])
+        symbols = [attributes["element"] for attributes, _ in atoms]
+        # Rows of translation, primitive atom and supercell atom.
+        table = (
+            np.array(sorted((int(a["tran"]), int(a["atom"]), int(i)) for a, i in found["map"])) - 1
+        )
+        primitive_atoms = table[table[:, 0] == 0, 2]
+        classes = table[np.argsort(table[:, 2]), 1]
+        complete = (
+            sorted(table[:, 2])
+            == [int(a["index"]) - 1 for a, _ in atoms]
+            == list(range(len(atoms)))
+            and classes[primitive_atoms].tolist() == list(range(classes.max() + 1))
+            and classes.min() == 0
+        )
+        shapes = lattice.shape == (3, 3) and positions.shape == (len(atoms), 3)
+        if not (complete and shapes and np.isfinite([*lattice, *positions]).all()):
+            raise ValueError
+    except (LookupError, ValueError) as error:
+        raise PCPError(
+            "its <Structure> or <Translations> is missing or incomplete; is it ALAMODE's XML?"
+        ) from error
+    supercell = Crystal(lattice * _BOHR, positions, atomic_numbers(symbols), np.ones(len(atoms)))
+    return supercell, primitive_atoms, classes
+
+
+def _all_orderings(indices: Ints, values: Floats) -> tuple[Ints, Floats]:
+    """Add the other orderings of indices 2..n. Mirror images do not tell indices apart."""
+    order = indices.shape[1]
+    names = 3 * indices[:, :, 0] + indices[:, :, 1]
+    orderings = [[0, *rest] for rest in permutations(range(1, order))]
+    repeats = sum((names[:, ordering] == names).all(axis=1) for ordering in orderings)
+    expanded = np.concatenate([indices[:, ordering] for ordering in orderings])
+    return expanded, np.tile(values / repeats, len(orderings))
+
+
+def _collect_blocks(indices: Ints, values: Floats) -> tuple[Ints, Floats]:
+    """Return the blocks as rows of alternating atoms and mirror images, and their values."""
+    order = indices.shape[1]
+    blocks, block_of_entry = unique_rows(indices[:, :, [0, 2]].reshape(len(indices), -1))
+    place = block_of_entry * 3**order + indices[:, :, 1] @ 3 ** np.arange(order)[::-1]
+    return blocks, np.bincount(place, values, len(blocks) * 3**order).reshape((-1,) + (3,) * order)

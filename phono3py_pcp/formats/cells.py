@@ -1,0 +1,138 @@
+"""From the cell that a file was written for to the crystal's primitive cell.
+
+The two may differ in axes, orientation, size, origin, atom order and wrapping. Any map
+between them will do, because two maps differ by a symmetry of the tensor.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+import spglib
+
+from phono3py_pcp.errors import PCPError
+from phono3py_pcp.tensors.arrays import Bools, Floats, Ints, box_points, unique_rows
+from phono3py_pcp.tensors.crystal import Crystal
+from phono3py_pcp.tensors.force_constants import ForceConstants
+
+_STRAIN = 3e-3  # lattice constants are often rounded to three or four digits
+_DISTANCE = 0.02  # Å
+
+
+def adopt(tensor: ForceConstants, crystal: Crystal) -> ForceConstants:
+    """Express a tensor in another cell of the same crystal."""
+    own = tensor.crystal
+    linear, shift = _find_map(own, crystal)
+    moved = _moved(own, linear, shift)
+    left, _, right = np.linalg.svd(linear)
+    values = tensor.values
+    if not np.allclose(left @ right, np.eye(3), rtol=0, atol=1e-9):
+        for _ in range(tensor.order):  # each step turns the leading index into a trailing one
+            values = np.tensordot(values, left @ right, axes=(1, 0))
+    sites, labels = unique_rows(
+        np.column_stack([tensor.atoms.ravel(), tensor.cells.reshape(-1, 3)])
+    )
+    points = moved.cartesian(sites[:, 0], sites[:, 1:])
+    labels = labels.reshape(tensor.atoms.shape)
+
+    parts = []
+    around = box_points([5, 5, 5]) - 2
+    for atom in range(len(crystal)):
+        # The atoms of the file's cell that this one is a copy of share its blocks equally.
+        origins, origin_cells, _ = _locate(moved, crystal.cartesian(np.array(atom), around))
+        distinct, first = np.unique(origins, return_index=True)
+        for origin, cell in zip(distinct, origin_cells[first], strict=True):
+            chosen = tensor.atoms[:, 0] == origin
+            atoms, cells, _ = _locate(crystal, points + cell @ moved.lattice)
+            parts.append(
+                (atoms[labels[chosen]], cells[labels[chosen]], values[chosen] / len(distinct))
+            )
+    return ForceConstants.from_blocks(crystal, *map(np.concatenate, zip(*parts, strict=True)))
+
+
+def subcell(supercell: Crystal, members: Ints, classes: Ints) -> tuple[Crystal, Ints]:
+    """Return the cell that `members` make up, and the cell in which each supercell atom lies.
+
+    `classes` says of each supercell atom which of the members it is a copy of.
+    """
+    lattice = _shortest_basis(Crystal(supercell.lattice, supercell.positions, classes, classes))
+    positions = supercell.positions @ supercell.lattice @ np.linalg.inv(lattice)
+    offsets = positions - positions[members][classes]
+    if np.abs((offsets - np.rint(offsets)) @ lattice).max() > _DISTANCE:
+        raise PCPError("its positions are not copies of one primitive cell.")
+    cell = Crystal(lattice, positions[members], supercell.numbers[members], np.ones(len(members)))
+    return cell, np.rint(offsets).astype(int)
+
+
+def _moved(cell: Crystal, linear: Floats, shift: Floats) -> Crystal:
+    lattice = cell.lattice @ linear
+    positions = cell.positions + shift @ np.linalg.inv(lattice)
+    return Crystal(lattice, positions, cell.numbers, cell.masses)
+
+
+def _locate(crystal: Crystal, points: Floats) -> tuple[Ints, Ints, Bools]:
+    """Return the nearest site of each point, and whether the point lies on it."""
+    offsets = (points @ np.linalg.inv(crystal.lattice))[:, None] - crystal.positions
+    gaps = np.linalg.norm((offsets - np.rint(offsets)) @ crystal.lattice, axis=2)
+    rows, atoms = np.arange(len(points)), gaps.argmin(axis=1)
+    return atoms, np.rint(offsets[rows, atoms]).astype(int), gaps[rows, atoms] < _DISTANCE
+
+
+def _lies_in(cell: Crystal, other: Crystal) -> bool:
+    """Tell whether the atoms of a cell and of its neighbours are all atoms of the other."""
+    atoms = np.repeat(np.arange(len(cell)), 4)
+    cells = np.tile(np.eye(4, 3, dtype=int), (len(cell), 1))
+    found, _, on_site = _locate(other, cell.cartesian(atoms, cells))
+    return bool(on_site.all() and (other.numbers[found] == cell.numbers[atoms]).all())
+
+
+def _find_map(own: Crystal, crystal: Crystal) -> tuple[Floats, Floats]:
+    """Return the least rotation, and a shift, with which r @ linear + shift fits the crystal."""
+    if set(own.numbers) != set(crystal.numbers):
+        raise PCPError(
+            f"it is for another crystal: its atomic numbers are {sorted(set(own.numbers.tolist()))}"
+            f", not {sorted(set(crystal.numbers.tolist()))}."
+        )
+    volumes = [abs(np.linalg.det(cell.lattice)) / len(cell) for cell in (own, crystal)]
+    if not abs(volumes[0] / volumes[1] - 1) < 3 * _STRAIN:
+        raise PCPError(
+            f"it is for another crystal or lattice constant: its cell has {volumes[0]:.5g} Å³ an "
+            f"atom, not {volumes[1]:.5g}. Lengths in the wrong unit would do that too."
+        )
+    candidates = _lattice_maps(_shortest_basis(own), _shortest_basis(crystal))
+    for linear in sorted(candidates, key=lambda linear: -np.trace(linear)):
+        start = own.positions[0] @ own.lattice @ linear
+        for end in crystal.positions[crystal.numbers == own.numbers[0]] @ crystal.lattice:
+            moved = _moved(own, linear, end - start)
+            if _lies_in(moved, crystal) and _lies_in(crystal, moved):
+                return linear, end - start
+    raise PCPError("it is for another crystal: no rotation and shift brings its atoms onto ours.")
+
+
+def _shortest_basis(cell: Crystal) -> Floats:
+    """Return reduced primitive vectors, in the cell's own orientation."""
+    try:
+        found = spglib.standardize_cell(
+            (cell.lattice, cell.positions, cell.numbers),  # type: ignore[arg-type]
+            to_primitive=True,
+            no_idealize=True,
+            symprec=_DISTANCE / 4,
+        )
+        reduced = None if found is None else spglib.delaunay_reduce(found[0])
+    except spglib.SpglibError:
+        reduced = None
+    if reduced is None:
+        raise PCPError("its cell is no crystal: atoms coincide, or the lattice is flat.")
+    return np.asarray(reduced)
+
+
+def _lattice_maps(own: Floats, other: Floats) -> Iterator[Floats]:
+    """Yield the nearly orthogonal maps that take one reduced lattice onto the other."""
+    vectors = (box_points([7, 7, 7]) - 3) @ other
+    ratios = np.linalg.norm(vectors, axis=1) / np.linalg.norm(own, axis=1)[:, None]
+    first, second, third = (vectors[np.abs(row - 1) < _STRAIN] for row in ratios)
+    for index in np.ndindex(len(first), len(second), len(third)):
+        linear = np.linalg.solve(own, [first[index[0]], second[index[1]], third[index[2]]])
+        if np.abs(linear @ linear.T - np.eye(3)).max() < 2 * _STRAIN:
+            yield linear

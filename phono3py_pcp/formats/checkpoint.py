@@ -1,0 +1,70 @@
+"""Finished grid points of a long run, kept in a folder until the run is complete."""
+
+from __future__ import annotations
+
+import secrets
+import shutil
+import time
+import warnings
+from pathlib import Path
+
+from phono3py_pcp.errors import PCPError, PCPWarning
+from phono3py_pcp.formats.files import check_format, open_hdf5, write_hdf5
+from phono3py_pcp.tensors.arrays import Floats
+
+FORMAT, VERSION = "phono3py-pcp checkpoint", 1
+_SECONDS_BETWEEN_PARTS = 3.0
+_SECONDS_PER_SECOND_RUN = 0.01  # a run of hours writes a part every minute or so
+
+
+class Checkpoint:
+    """Named results of the run with one digest. Each part is a small file, written whole."""
+
+    def __init__(self, parent: Path, digest: str) -> None:
+        self.folder = parent / f"pcp-checkpoint-{digest[:16]}"
+        self._digest = digest
+        self._waiting: dict[str, Floats] = {}
+        self._start = self._last_write = time.monotonic()
+        self._failed = False
+
+    def read(self) -> dict[str, Floats]:
+        """Return all that earlier runs have stored. An unreadable part is computed again."""
+        results: dict[str, Floats] = {}
+        for path in sorted(self.folder.glob("*.hdf5")):
+            try:
+                with open_hdf5(path) as file:
+                    check_format(file, FORMAT, VERSION)
+                    if file.attrs["digest"] == self._digest:
+                        results |= {name: dataset[()] for name, dataset in file.items()}
+            except PCPError as error:
+                warnings.warn(f"{error} That part is computed again.", PCPWarning, stacklevel=2)
+        return results
+
+    def add(self, name: str, result: Floats) -> None:
+        """Keep a result; it reaches the disk with the next part."""
+        self._waiting[name] = result
+        now = time.monotonic()
+        pause = max(_SECONDS_BETWEEN_PARTS, _SECONDS_PER_SECOND_RUN * (now - self._start))
+        if now - self._last_write >= pause:
+            self.flush()
+
+    def flush(self) -> None:
+        """Write what is waiting. If that fails, the run goes on without a checkpoint."""
+        waiting, self._waiting = self._waiting, {}
+        if self._failed or not waiting:
+            return
+        try:
+            self.folder.mkdir(exist_ok=True)
+            with write_hdf5(self.folder / f"{secrets.token_hex(8)}.hdf5") as file:
+                file.attrs.update(format=FORMAT, format_version=VERSION, digest=self._digest)
+                file.update(waiting)
+        except (OSError, PCPError) as error:
+            self._failed = True
+            warnings.warn(
+                f"The run goes on without a checkpoint. {error}", PCPWarning, stacklevel=2
+            )
+        self._last_write = time.monotonic()
+
+    def remove(self) -> None:
+        """Delete the folder, once the results are safe elsewhere."""
+        shutil.rmtree(self.folder, ignore_errors=True)
