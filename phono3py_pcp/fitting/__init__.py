@@ -1,0 +1,1 @@
+"""Tensor to PCP model. Importing `fitter` imports torch."""

@@ -1,0 +1,125 @@
+"""The inner product <a, b> = aᵀ W b in which the error of a fit is measured.
+
+W is periodic on a mesh of cells, and is given there by a root: W(q) = G(q)ᴴ G(q).
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from phono3py_pcp.fitting.support import Support
+from phono3py_pcp.tensors.arrays import Complexes, Floats, Ints, box_index, box_points
+from phono3py_pcp.tensors.crystal import Crystal
+from phono3py_pcp.tensors.phonons import Phonons, PhononSolver
+
+# The mesh spans this many support radii, so that a term hardly meets its own images.
+_SPAN_IN_RADII = 3.0
+_LEAST_SPAN = 18.0  # Å
+# Soft and imaginary modes are weighted as if they had this share of the top frequency.
+_FREQUENCY_FLOOR = 0.03
+
+
+@dataclass(frozen=True, eq=False)
+class Metric:
+    """W on a mesh. Of each pair q, -q (and of each pair of cells L, -L) one is kept."""
+
+    mesh: Ints  # (3,)
+    half: Ints  # (kept, 3), the kept points of the mesh
+    multiplicity: Floats  # (kept,), 1 or 2
+    roots: Complexes  # G(q), (kept, bands, 3 atoms)
+
+    @property
+    def size(self) -> int:
+        """The number of cells in the mesh."""
+        return int(self.mesh.prod())
+
+    def angles(self, cells: Ints) -> Floats:
+        """Return 2π q·l, shape (kept, cells)."""
+        return 2 * np.pi * (self.half / self.mesh) @ cells.T
+
+    def kernel(self) -> Floats:
+        """Return W between cell 0 and each cell of `box_points(mesh)`: (cells, 3 atoms, 3 atoms)."""
+        spectrum = (
+            self.roots.conj().mT @ self.roots * (self.multiplicity / self.size)[:, None, None]
+        )
+        phases = np.exp(1j * self.angles(box_points(self.mesh)))
+        return np.tensordot(phases, spectrum, axes=(0, 0)).real
+
+    def features(self, atoms: Ints, cells: Ints) -> Complexes:
+        """Return F, (kept, bands, 3 sites), with <a, b> = Re (F a)ᴴ (F b) on these sites."""
+        kept, bands, _ = self.roots.shape
+        phases = np.exp(1j * self.angles(cells)) * np.sqrt(self.multiplicity / self.size)[:, None]
+        on_sites = self.roots.reshape(kept, bands, -1, 3)[:, :, atoms]
+        return (on_sites * phases[:, None, :, None]).reshape(kept, bands, -1)
+
+
+def build_metric(crystal: Crystal, radius: float, phonons: PhononSolver | None) -> Metric:
+    """Return the thermal metric, or without phonons the Frobenius metric."""
+    mesh = _mesh_spanning(crystal, max(_SPAN_IN_RADII * radius, _LEAST_SPAN))
+    points = box_points(mesh)
+    own, opposite = np.arange(len(points)), box_index(-points, mesh)
+    kept = own <= opposite
+    half = points[kept]
+    if phonons is None:
+        roots = np.tile(np.eye(3 * len(crystal), dtype=complex), (len(half), 1, 1))
+    else:
+        qpoints = half / mesh
+        solved = phonons(qpoints - np.rint(qpoints))
+        roots = thermal_vectors(solved).transpose(0, 2, 1)
+        roots[0, np.argsort(np.abs(solved.frequencies[0]))[:3]] = 0  # acoustic modes at Γ
+    return Metric(mesh, half, np.where(own == opposite, 1.0, 2.0)[kept], roots)
+
+
+def _mesh_spanning(crystal: Crystal, span: float) -> Ints:
+    """Return the smallest even-spaced mesh of cells whose images lie `span` Å apart."""
+    atoms, cells, _ = crystal.neighbours(0, span)
+    translations = cells[atoms == 0][1:]
+    spacings = crystal.plane_spacings
+    mesh = np.ones(3, dtype=int)
+    while (translations % mesh == 0).all(axis=1).any():
+        thickness = mesh * spacings
+        mesh += thickness < 1.01 * thickness.min()
+    return mesh
+
+
+def thermal_vectors(phonons: Phonons) -> Complexes:
+    """Return u / ω, whose outer products sum to the classical displacement covariance."""
+    sizes = np.abs(phonons.frequencies)
+    return phonons.displacements() / np.maximum(sizes, _FREQUENCY_FLOOR * sizes.max())[:, None]
+
+
+@dataclass(frozen=True, eq=False)
+class Basis:
+    """Modes on a support that are orthonormal in the metric. The fit works in these."""
+
+    support: Support
+    modes: Floats  # (3 sites, dimension)
+    features: Complexes  # (kept, bands, dimension), see `Metric.features`
+    moments: Floats  # (9, dimension), Σ_s A(s, α) r_γ times the root of the penalty
+    strain_scale: float  # that root
+
+
+def build_bases(
+    supports: list[Support], metric: Metric, *, sum_rule: bool, penalty: float
+) -> list[Basis]:
+    """Return a basis for each support; with `sum_rule`, of modes that sum to zero.
+
+    The deformation-potential penalty measures one index by the first moments of its modes.
+    `penalty` is the largest ratio of their square to a mode's squared norm.
+    """
+    raw = []
+    for support in supports:
+        sites = len(support.atoms)
+        allowed = np.eye(sites) - 1 / sites if sum_rule else np.eye(sites)
+        allowed = np.kron(allowed, np.eye(3))
+        features = metric.features(support.atoms, support.cells)
+        flat = features.reshape(-1, 3 * sites)
+        sizes, vectors = np.linalg.eigh(allowed @ (flat.conj().T @ flat).real @ allowed)
+        seen = sizes > 1e-9 * sizes[-1]
+        modes = vectors[:, seen] / np.sqrt(sizes[seen])
+        moments = np.kron(support.offsets.T, np.eye(3)) @ modes
+        raw.append((support, modes, features @ modes, moments))
+    scale = np.sqrt(penalty) / max(np.linalg.norm(moments, 2) for *_, moments in raw)
+    return [Basis(s, modes, f, moments * scale, scale) for s, modes, f, moments in raw]
