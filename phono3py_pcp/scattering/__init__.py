@@ -1,0 +1,1 @@
+"""Model and phonon arrays to scattering rates. Knows no phono3py."""

@@ -1,0 +1,148 @@
+"""The three-phonon kernels. Each is compiled once for each kind of vertex."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba.extending import overload
+
+from phono3py_pcp.scattering import hits as hit_list
+from phono3py_pcp.scattering import shell as energy
+from phono3py_pcp.scattering import vertex3_full, vertex3_pcp
+from phono3py_pcp.scattering.mesh import Mesh
+from phono3py_pcp.scattering.simd import INLINE_OPTIONS, LANES, kernel
+from phono3py_pcp.tensors.arrays import Floats, Ints
+from phono3py_pcp.tensors.force_constants import ForceConstants
+from phono3py_pcp.tensors.model import PCPModel
+
+State = vertex3_pcp.PCPState | vertex3_full.FullState
+# Bands of one grid point that share a sweep. More would push its state out of the cache.
+_MOST_SLOTS = 12
+
+
+class Scratch(NamedTuple):
+    """Room for the hits of one triplet."""
+
+    hits: Ints
+    weights: Floats
+    strengths: Floats
+
+
+class Triplets(NamedTuple):
+    """Triplets of one grid point, and where each adds to the coefficients."""
+
+    points: Ints  # (triplets, 3)
+    multiplicities: Floats  # (triplets,)
+    parts: Ints  # (triplets,), index of the part of γ, such as normal or Umklapp
+    levels: Ints  # (triplets, 2, bands), index of the occupation of each band of q1 and q2
+
+
+class Kernel3:
+    """Three-phonon sums on the processor."""
+
+    def __init__(
+        self, tensor: ForceConstants | PCPModel, mesh: Mesh, *, double: bool = False
+    ) -> None:
+        dtype = np.float64 if double else np.float32
+        self._vertex: vertex3_pcp.PCPVertex | vertex3_full.FullVertex
+        if isinstance(tensor, PCPModel):
+            self._vertex = vertex3_pcp.PCPVertex(tensor, mesh, dtype)
+        else:
+            self._vertex = vertex3_full.FullVertex(tensor, mesh, dtype)
+        self._num_bands = mesh.num_bands
+
+    def add_coefficients(
+        self,
+        jobs: Sequence[tuple[energy.Shell, Floats]],
+        triplets: Triplets,
+        bands: Ints,
+        energies: Floats,
+    ) -> None:
+        """For each shell and its array (bands, parts, levels), add the coefficients of γ.
+
+        γ is linear in the occupations n + 1/2 of the levels: n1 + n2 + 1 and n1 - n2 are
+        their sum and their difference. One sweep thus serves every temperature.
+        """
+        scratch = self._scratch()
+        for state, chosen, slots in self._batches(triplets.points, bands):
+            batch = Triplets(*(array[chosen] for array in triplets))
+            for shell, coefficients in jobs:
+                _sweep(state, shell, energies[slots], batch, scratch, coefficients[slots])
+
+    def strengths(self, triplets: Ints, bands: Ints, skipped: Ints) -> Floats:
+        """Return |V|² / (f0 f1 f2), (triplets, bands, all bands, all bands); 0 where `skipped`."""
+        result, scratch, rows = np.zeros(skipped.shape), self._scratch(), np.arange(len(triplets))
+        for state, chosen, slots in self._batches(triplets, bands):
+            _fill_strengths(state, rows[chosen], slots.start, slots.stop, skipped, scratch, result)
+        return result
+
+    def _scratch(self) -> Scratch:
+        size = 3 * min(_MOST_SLOTS, self._num_bands) * self._num_bands**2 + LANES
+        return Scratch(np.empty(size, np.int32), np.empty(size), np.empty(size))
+
+    def _batches(self, triplets: Ints, bands: Ints) -> Iterator[tuple[State, Ints | slice, slice]]:
+        """Yield a state with its triplets and its slots, until all are covered."""
+        first, most = triplets[:, 0], self._vertex.most_triplets
+        groups: list[Ints | slice] = [slice(None)]
+        if len(first) > most or (first != first[0]).any():
+            # On the surface of the zone, phono3py may use several images of the first point.
+            images = [np.flatnonzero(first == point) for point in np.unique(first)]
+            groups = [own[at : at + most] for own in images for at in range(0, len(own), most)]
+        for chosen in groups:
+            for start in range(0, len(bands), _MOST_SLOTS):
+                slots = slice(start, min(start + _MOST_SLOTS, len(bands)))
+                yield self._vertex.state(triplets[chosen], bands[slots].copy()), chosen, slots
+
+
+def _squared_vertices(state: State, triplet: int, hits: Ints, count: int, out: Floats) -> None:
+    raise NotImplementedError("only for use inside kernels")
+
+
+@overload(_squared_vertices, jit_options=INLINE_OPTIONS, strict=False)
+def _choose_vertex(state: Any, triplet: Any, hits: Any, count: Any, out: Any) -> Any:
+    is_compressed = state.instance_class is vertex3_pcp.PCPState
+    return (vertex3_pcp if is_compressed else vertex3_full).squared_vertices.py_func
+
+
+@kernel
+def _sweep(
+    state: State,
+    shell: energy.Shell,
+    energies: Floats,
+    triplets: Triplets,
+    scratch: Scratch,
+    coefficients: Floats,
+) -> None:
+    hits, weights, strengths = scratch
+    points, multiplicities, parts, levels = triplets
+    for triplet in range(len(points)):
+        point1, point2 = points[triplet, 1], points[triplet, 2]
+        count = energy.screen(shell, energies, point1, point2, hits)
+        count = energy.weigh(shell, energies, point1, point2, hits, count, weights)
+        _squared_vertices(state, triplet, hits, count, strengths)
+        for index in range(count):
+            channel, slot, band1, band2 = hit_list.unpack(hits[index])
+            s1, s2 = energy.signs(channel)
+            rate = multiplicities[triplet] * weights[index] * strengths[index]
+            coefficients[slot, parts[triplet], levels[triplet, 0, band1]] += s2 * rate
+            coefficients[slot, parts[triplet], levels[triplet, 1, band2]] += s1 * rate
+
+
+@kernel
+def _fill_strengths(
+    state: State, rows: Ints, start: int, stop: int, skipped: Ints, scratch: Scratch, out: Floats
+) -> None:
+    hits, _, strengths = scratch
+    for triplet in range(len(rows)):
+        row, count = rows[triplet], 0
+        for slot in range(stop - start):
+            for band1 in range(out.shape[2]):
+                for band2 in range(out.shape[3]):
+                    hits[count] = hit_list.pack(0, slot, band1, band2)
+                    count += skipped[row, start + slot, band1, band2] == 0
+        _squared_vertices(state, triplet, hits, count, strengths)
+        for index in range(count):
+            _, slot, band1, band2 = hit_list.unpack(hits[index])
+            out[row, start + slot, band1, band2] = strengths[index]

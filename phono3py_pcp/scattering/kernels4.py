@@ -1,0 +1,247 @@
+"""The four-phonon kernel: every band combination of a quartet that lies on the energy shell.
+
+Channel 0 is δ(f0 - f1 - f2 - f3), 1 is δ(f0 + f1 - f2 - f3) and 2 is δ(f0 + f1 + f2 - f3).
+Since each wave vector runs over the whole mesh, all three can use the vertex of one quartet.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba.extending import overload
+
+from phono3py_pcp.scattering import complex_simd as cx
+from phono3py_pcp.scattering import hits as hit_list
+from phono3py_pcp.scattering import simd
+from phono3py_pcp.scattering.amplitudes import Amplitudes
+from phono3py_pcp.scattering.mesh import Mesh
+from phono3py_pcp.scattering.simd import INLINE_OPTIONS, LANES, inline, kernel, padded
+from phono3py_pcp.scattering.tables import PointTable
+from phono3py_pcp.tensors.arrays import Floats, Ints
+from phono3py_pcp.tensors.force_constants import ForceConstants
+from phono3py_pcp.tensors.fourier import BATCH_NUMBERS, Backend, TensorTransform, project
+from phono3py_pcp.tensors.model import PCPModel
+
+# Of each channel: the signs s1 and s2 in δ(f0 - s1 f1 - s2 f2 - f3), and its factor.
+SIGNS = np.array([[1.0, 1.0], [-1.0, 1.0], [-1.0, -1.0]])
+FACTORS = np.array([1 / 6, 1 / 2, 1 / 2])
+FAR = 1e15  # THz, the frequency given to modes under the cutoff
+
+
+class Levels(NamedTuple):
+    """The modes of the mesh, through the index of their frequency."""
+
+    of_mode: Ints  # (points, bands)
+    frequencies: Floats  # (levels,), THz
+    variances: Floats  # (levels,), THz²; those of three partners add up to the Gaussian's σ²
+    occupations: Floats  # (levels, temperatures padded), n + 1/2
+
+
+class Quartets(NamedTuple):
+    """Quartets of one grid point, and how the Gaussian is taken at each.
+
+    A Gaussian exp(-x²/2) counts where x² < `reaches`, and as no less than `floor`.
+    """
+
+    points: Ints  # (quartets, 4)
+    parts: Ints  # (quartets,), the row of the result that each adds to
+    reaches: Floats  # (quartets,)
+    floor: float
+
+    def batch(self, chosen: slice | Ints) -> Quartets:
+        """Return some of the quartets."""
+        return Quartets(self.points[chosen], self.parts[chosen], self.reaches[chosen], self.floor)
+
+
+class _PCPState(NamedTuple):
+    """A 4×4 permanent is six products of 2×2 ones, each of which serves many hits."""
+
+    table: Floats  # see `Amplitudes`
+    rows: Ints  # (quartets, 4), rows of the table
+    bands: Ints  # the band of each slot
+    left: Floats  # (1, 2, 6 × padded rank), of the first two phonons
+    right: Floats  # (bands², 2, 6 × padded rank), of the last two
+    right_for: Ints  # (bands²,), the quartet that each row of `right` holds
+
+
+class _DenseState(NamedTuple):
+    strengths: Floats  # (quartets, slots, bands, bands²), |V|² / (f0 f1 f2 f3)
+
+
+class _Scratch(NamedTuple):
+    # (3, bands² padded) of the last two phonons: f3 + f2, f3 - f2, and their variance
+    pairs: Floats
+    pair_levels: Ints  # (bands², 2)
+    hits: Ints  # 2**20 × channel + index of the pair
+    strengths: Floats
+
+
+class Kernel4:
+    """Four-phonon sums on the processor."""
+
+    def __init__(self, tensor: ForceConstants | PCPModel, mesh: Mesh, levels: Levels) -> None:
+        self._mesh, self._levels, self._backend = mesh, levels, Backend(double=False)
+        self._source: PointTable | TensorTransform
+        if isinstance(tensor, PCPModel):
+            amplitudes = Amplitudes(tensor, mesh)
+            self._source = PointTable(
+                amplitudes.tabulate, len(mesh.addresses), amplitudes.bytes_per_point
+            )
+        else:
+            self._source = TensorTransform(tensor, self._backend)
+
+    def add_rates(self, quartets: Quartets, bands: Ints, out: Floats) -> None:
+        """Add Σ |V|² / (f0 f1 f2 f3) × δ × occupations to (parts, 3, bands, temperatures padded)."""
+        pairs = self._mesh.num_bands**2
+        scratch = _Scratch(
+            cx.aligned_zeros((3, padded(pairs))),
+            np.empty((pairs, 2), np.int32),
+            np.empty(3 * pairs + LANES, np.int32),
+            np.empty(3 * pairs),
+        )
+        scratch.pairs[:2] = FAR
+        for state, batch in self._states(quartets, bands):
+            _sweep(state, self._levels, batch, bands, scratch, out)
+
+    def _states(self, quartets: Quartets, bands: Ints) -> Iterator[tuple[Any, Quartets]]:
+        source, mesh, put = self._source, self._mesh, self._backend.put
+        pairs = mesh.num_bands**2
+        is_table = isinstance(source, PointTable)
+        step = source.most_points // 4 if is_table else max(1, BATCH_NUMBERS // source.footprint)  # type: ignore[union-attr]
+        for start in range(0, len(quartets.points), step):
+            batch = quartets.batch(slice(start, start + step))
+            if isinstance(source, PointTable):
+                table, rows = source.covering(batch.points)
+                width = table.shape[3] // 4 * 6
+                left, right = cx.aligned_zeros((1, 2, width)), cx.aligned_zeros((pairs, 2, width))
+                yield _PCPState(table, rows, bands, left, right, np.full(pairs, -1)), batch
+            else:
+                vectors = put(mesh.vectors(batch.points.ravel()))
+                vertex = project(
+                    source(put(mesh.phonons.qpoints[batch.points])),
+                    vectors.reshape(-1, 4, *vectors.shape[1:]),
+                )
+                strengths = np.take(vertex.real**2 + vertex.imag**2, bands, axis=1)
+                yield _DenseState(strengths.reshape(-1, len(bands), mesh.num_bands, pairs)), batch
+
+
+@inline
+def _pair_permanents(
+    table: Floats,
+    first: tuple[int, int],
+    second: tuple[int, int],
+    out: Floats,
+    row: int,
+    backwards: bool,
+) -> None:
+    """Store the permanents of each two of the four modes; backwards gives the complements."""
+    rank = table.shape[3] // 4
+    start, step = (5 * rank, -rank) if backwards else (0, rank)
+    for term in range(0, rank, LANES):
+        place = start + term
+        for i in range(3):
+            a, b = cx.load(table, first, i * rank + term), cx.load(table, second, i * rank + term)
+            for j in range(i + 1, 4):
+                crossed = cx.times(a, cx.load(table, second, j * rank + term))
+                crossed = cx.plus_product(crossed, b, cx.load(table, first, j * rank + term))
+                cx.store(out, (row,), place, crossed)
+                place += step
+
+
+def _from_factors(
+    state: _PCPState, quartet: int, slot: int, band1: int, hits: Ints, count: int, out: Floats
+) -> None:
+    table, rows, size = state.table, state.rows, state.table.shape[1]
+    first, second = (rows[quartet, 0], state.bands[slot]), (rows[quartet, 1], band1)
+    _pair_permanents(table, first, second, state.left, 0, False)
+    for index in range(count):
+        pair = hits[index] & 2**20 - 1
+        if state.right_for[pair] != quartet:
+            state.right_for[pair] = quartet
+            third, fourth = (rows[quartet, 2], pair // size), (rows[quartet, 3], pair % size)
+            _pair_permanents(table, third, fourth, state.right, pair, True)
+        out[index] = cx.squared_dot(state.left, (0,), state.right, (pair,))
+
+
+def _from_dense(
+    state: _DenseState, quartet: int, slot: int, band1: int, hits: Ints, count: int, out: Floats
+) -> None:
+    for index in range(count):
+        out[index] = state.strengths[quartet, slot, band1, hits[index] & 2**20 - 1]
+
+
+def _squared_vertices(*_: Any) -> None:
+    raise NotImplementedError("only for use inside kernels")
+
+
+@overload(_squared_vertices, jit_options=INLINE_OPTIONS, strict=False)
+def _choose_vertex(
+    state: Any, quartet: Any, slot: Any, band1: Any, hits: Any, count: Any, out: Any
+) -> Any:
+    return _from_factors if state.instance_class is _PCPState else _from_dense
+
+
+@inline
+def _tabulate_pairs(levels: Levels, point2: int, point3: int, scratch: _Scratch) -> None:
+    size = levels.of_mode.shape[1]
+    for band2 in range(size):
+        for band3 in range(size):
+            pair = band2 * size + band3
+            level2, level3 = levels.of_mode[point2, band2], levels.of_mode[point3, band3]
+            f2, f3 = levels.frequencies[level2], levels.frequencies[level3]
+            scratch.pairs[0, pair] = f3 + f2
+            scratch.pairs[1, pair] = f3 - f2 if f2 < FAR else FAR
+            scratch.pairs[2, pair] = levels.variances[level2] + levels.variances[level3]
+            scratch.pair_levels[pair, 0], scratch.pair_levels[pair, 1] = level2, level3
+
+
+@inline
+def _screen(f0: float, f1: float, variance: float, reach: float, scratch: _Scratch) -> int:
+    count = 0
+    for pair in range(0, scratch.pairs.shape[1], LANES):
+        limit = (simd.load(scratch.pairs, (2, pair)) + variance) * reach
+        for channel in range(3):
+            gap = simd.load(scratch.pairs, (channel // 2, pair)) - (f0 - SIGNS[channel, 0] * f1)
+            mask = simd.bits(gap * gap < limit)
+            count = hit_list.append(scratch.hits, count, mask, (channel << 20) + pair)
+    return count
+
+
+@kernel
+def _sweep(
+    state: Any, levels: Levels, quartets: Quartets, bands: Ints, scratch: _Scratch, out: Floats
+) -> None:
+    points, frequencies, occupations = quartets.points, levels.frequencies, levels.occupations
+    for quartet in range(len(points)):
+        _tabulate_pairs(levels, points[quartet, 2], points[quartet, 3], scratch)
+        for slot in range(len(bands)):
+            f0 = frequencies[levels.of_mode[points[quartet, 0], bands[slot]]]
+            for band1 in range(levels.of_mode.shape[1]):
+                level1 = levels.of_mode[points[quartet, 1], band1]
+                f1, variance1 = frequencies[level1], levels.variances[level1]
+                if max(f0, f1) >= FAR:
+                    continue
+                count = _screen(f0, f1, variance1, quartets.reaches[quartet], scratch)
+                if count:
+                    _squared_vertices(
+                        state, quartet, slot, band1, scratch.hits, count, scratch.strengths
+                    )
+                for index in range(count):
+                    channel, pair = scratch.hits[index] >> 20, scratch.hits[index] & 2**20 - 1
+                    level2, level3 = scratch.pair_levels[pair, 0], scratch.pair_levels[pair, 1]
+                    s1, s2 = SIGNS[channel, 0], SIGNS[channel, 1]
+                    gap = f0 - s1 * f1 - s2 * frequencies[level2] - frequencies[level3]
+                    precision = 1 / (variance1 + scratch.pairs[2, pair])
+                    delta = max(math.exp(-0.5 * gap * gap * precision), quartets.floor)
+                    delta *= math.sqrt(precision / (2 * math.pi))
+                    rate = s1 * s2 * FACTORS[channel] * delta * scratch.strengths[index]
+                    # With N = ±(n + 1/2), every channel's factor is N1 N2 + N1 N3 + N2 N3 + 1/4.
+                    for lane in range(0, occupations.shape[1], LANES):
+                        n1 = simd.load(occupations, (level1, lane)) * s1
+                        n2 = simd.load(occupations, (level2, lane)) * s2
+                        factor = n1 * n2 + (n1 + n2) * simd.load(occupations, (level3, lane)) + 0.25
+                        place = (quartets.parts[quartet], channel, slot, lane)
+                        simd.store(out, place, simd.load(out, place) + factor * rate)

@@ -1,0 +1,181 @@
+"""The three-phonon energy shell: which bands of a triplet lie on it, and with what weight.
+
+Channel 0 is δ(f0 - f1 - f2), channel 1 is δ(f0 + f1 - f2) and channel 2 is δ(f0 - f1 + f2).
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from phono3py_pcp.scattering import hits as hit_list
+from phono3py_pcp.scattering import simd, tetrahedra
+from phono3py_pcp.scattering.complex_simd import aligned_zeros
+from phono3py_pcp.scattering.mesh import Mesh
+from phono3py_pcp.scattering.simd import LANES, Vector, inline, padded
+from phono3py_pcp.tensors.arrays import Floats, Ints
+
+_MARGIN = 2e-5  # THz, for the rounding of the bounds to single precision
+_FAR = 1e30
+
+
+@dataclass(frozen=True)
+class Broadening:
+    """How δ is integrated: by tetrahedra where `sigma` is None, else as a Gaussian."""
+
+    sigma: float | None = None  # THz
+    sigma_cutoff: float | None = None  # in standard deviations
+    average_degenerate: bool = False  # share tetrahedron weights among degenerate bands
+
+
+class Shell(NamedTuple):
+    """Tables over the grid points, for one Gaussian or one set of 24 tetrahedra."""
+
+    frequencies: Floats  # (points, bands), THz, none negative
+    bounds: Floats  # (points, 2, bands padded): the least and the most that a mode can give
+    stencils: Floats  # (points, bands, 16), see `tetrahedra`; empty for a Gaussian
+    sets: Ints  # (points, bands, 2): the range of bands to average over; empty for none
+    sigma: float  # 0 for tetrahedra
+    cutoff: float  # THz
+
+
+def build_shells(mesh: Mesh, broadening: Broadening, reach: float) -> list[Shell]:
+    """Return the shells whose mean is the integral. A Gaussian ends at `reach` deviations."""
+    frequencies = np.maximum(mesh.phonons.frequencies, 0)
+    no_sets = np.zeros((0, 0, 2), dtype=np.int32)
+    if broadening.sigma:
+        sigma = float(broadening.sigma)
+        cutoff = sigma * (broadening.sigma_cutoff or np.inf)
+        half = reach * sigma / 2
+        bounds = _bounds(mesh, frequencies - half, frequencies + half)
+        return [Shell(frequencies, bounds, aligned_zeros((0, 0, 16)), no_sets, sigma, cutoff)]
+
+    shells = []
+    sets = _degenerate_ranges(mesh.degenerate_ids) if broadening.average_degenerate else no_sets
+    for corners in mesh.tetrahedra:
+        stencils = aligned_zeros((*frequencies.shape, 16))
+        lower, upper = frequencies.copy(), frequencies.copy()
+        for lane, shift in enumerate(tetrahedra.stencil_shifts(corners)[1:-1], start=1):
+            there = frequencies[mesh.find(mesh.addresses + shift)]
+            stencils[:, :, lane] = there - frequencies
+            np.minimum(lower, there, out=lower)
+            np.maximum(upper, there, out=upper)
+        if len(sets):  # bands are sorted at every point, so the ends of a set bound it
+            lower = np.take_along_axis(lower, sets[:, :, 0], axis=1)
+            upper = np.take_along_axis(upper, sets[:, :, 1] - 1, axis=1)
+        shells.append(Shell(frequencies, _bounds(mesh, lower, upper), stencils, sets, 0.0, np.inf))
+    return shells
+
+
+def _bounds(mesh: Mesh, lower: Floats, upper: Floats) -> Floats:
+    """Pack the bounds; modes under the cutoff and the padding get an empty range."""
+    bounds = aligned_zeros((len(lower), 2, padded(mesh.num_bands)))
+    bounds[:, 0], bounds[:, 1] = _FAR, -_FAR
+    np.copyto(bounds[:, 0, : mesh.num_bands], lower - _MARGIN, "same_kind", mesh.active)
+    np.copyto(bounds[:, 1, : mesh.num_bands], upper + _MARGIN, "same_kind", mesh.active)
+    return bounds
+
+
+def _degenerate_ranges(ids: Ints) -> Ints:
+    ends = ids + (ids[:, :, None] == ids[:, None]).sum(axis=2)
+    return np.stack([ids, ends], axis=2).astype(np.int32)
+
+
+@inline
+def signs(channel: int) -> tuple[int, int]:
+    """Return s1 and s2 of the channel's δ(f0 - s1 f1 - s2 f2)."""
+    return 1 - 2 * (channel & 1), 1 - (channel & 2)
+
+
+@inline
+def screen(shell: Shell, energies: Floats, point1: int, point2: int, hits: Ints) -> int:
+    """List the hits that the bounds allow, sorted by slot and band1; return their number."""
+    count = 0
+    for slot in range(len(energies)):
+        f0 = np.float32(energies[slot])
+        for band1 in range(shell.frequencies.shape[1]):
+            least, most = shell.bounds[point1, 0, band1], shell.bounds[point1, 1, band1]
+            for band2 in range(0, shell.bounds.shape[2], LANES):
+                lower = simd.load(shell.bounds, (point2, 0, band2))
+                upper = simd.load(shell.bounds, (point2, 1, band2))
+                mask = simd.bits((lower < f0 - least) & (f0 - most < upper))
+                count = hit_list.append(hits, count, mask, hit_list.pack(0, slot, band1, band2))
+                mask = simd.bits((lower < f0 + most) & (f0 + least < upper))
+                count = hit_list.append(hits, count, mask, hit_list.pack(1, slot, band1, band2))
+                mask = simd.bits((lower < most - f0) & (least - f0 < upper))
+                count = hit_list.append(hits, count, mask, hit_list.pack(2, slot, band1, band2))
+    return count
+
+
+@inline
+def weigh(
+    shell: Shell, energies: Floats, point1: int, point2: int, hits: Ints, count: int, out: Floats
+) -> int:
+    """Keep the hits of nonzero weight, put their weights in `out` and return their number."""
+    kept = 0
+    if shell.sigma > 0 or len(shell.sets):
+        for index in range(count):
+            hits[kept] = hit = hits[index]
+            if shell.sigma > 0:
+                out[kept] = _gaussian(shell, energies, point1, point2, hit)
+            else:
+                out[kept] = _degenerate_mean(shell, energies, point1, point2, hit)
+            kept += out[kept] > 0
+        return kept
+
+    for index in range(count):
+        hits[kept] = hit = hits[index]
+        stencil, x = _stencil(shell, energies, point1, point2, hit)
+        kept += tetrahedra.crosses(stencil, x)
+    for index in range(kept):
+        stencil, x = _stencil(shell, energies, point1, point2, hits[index])
+        out[index] = tetrahedra.weight(stencil, x)
+    return kept
+
+
+@inline
+def _stencil(
+    shell: Shell, energies: Floats, point1: int, point2: int, hit: int
+) -> tuple[Vector, float]:
+    """Return s1 f1 + s2 f2 around the triplet and f0, less the central value; f0 made ≥ 0."""
+    channel, slot, band1, band2 = hit_list.unpack(hit)
+    s1, s2 = signs(channel)
+    x = (
+        energies[slot]
+        - s1 * shell.frequencies[point1, band1]
+        - s2 * shell.frequencies[point2, band2]
+    )
+    flip = math.copysign(1.0, x)
+    first = simd.load_double_width(shell.stencils, (point1, band1, 0))
+    # q2 moves against q1, since their sum is fixed.
+    second = tetrahedra.mirrored(simd.load_double_width(shell.stencils, (point2, band2, 0)))
+    return first * (s1 * flip) + second * (s2 * flip), np.float32(abs(x))
+
+
+@inline
+def _degenerate_mean(shell: Shell, energies: Floats, point1: int, point2: int, hit: int) -> float:
+    channel, slot, band1, band2 = hit_list.unpack(hit)
+    summed, members = 0.0, 0
+    for other1 in range(shell.sets[point1, band1, 0], shell.sets[point1, band1, 1]):
+        for other2 in range(shell.sets[point2, band2, 0], shell.sets[point2, band2, 1]):
+            other = hit_list.pack(channel, slot, other1, other2)
+            stencil, x = _stencil(shell, energies, point1, point2, other)
+            members += 1
+            if tetrahedra.crosses(stencil, x):
+                summed += tetrahedra.weight(stencil, x)
+    return summed / members
+
+
+@inline
+def _gaussian(shell: Shell, energies: Floats, point1: int, point2: int, hit: int) -> float:
+    channel, slot, band1, band2 = hit_list.unpack(hit)
+    f0, f1, f2 = energies[slot], shell.frequencies[point1, band1], shell.frequencies[point2, band2]
+    # phono3py cuts three bands off only if all of their channels are past the cutoff.
+    if min(abs(f0 - f1 - f2), abs(f0 - abs(f1 - f2))) > shell.cutoff:
+        return 0.0
+    s1, s2 = signs(channel)
+    x = (f0 - s1 * f1 - s2 * f2) / shell.sigma
+    return math.exp(-0.5 * x * x) / (math.sqrt(2 * math.pi) * shell.sigma)

@@ -1,0 +1,45 @@
+"""How much each mode adds to κ, which is what errors of γ are weighed by."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from phono3py_pcp.tensors.arrays import Floats
+
+# A component this far below the largest, such as across a sheet, is round-off.
+_NEGLIGIBLE = 1e-8
+
+
+@dataclass(frozen=True, eq=False)
+class Transport:
+    """In the relaxation-time approximation κ ∝ Σ c v² / (γ + other γ)."""
+
+    heat_capacities: Floats  # (temperatures, grid points, bands)
+    squared_velocities: Floats  # (grid points, bands, 3), summed over the star of each point
+    # Isotopes, boundaries and the like; broadcasts to (broadenings, temperatures, points, bands).
+    other_gamma: Floats
+
+    def contributions(self, gamma: Floats) -> Floats:
+        """Return each mode's part of κ, (broadenings, temperatures, 3, grid points, bands)."""
+        total = gamma + self.other_gamma
+        heat = np.divide(self.heat_capacities, total, out=np.zeros_like(total), where=total != 0)
+        return heat[:, :, None] * np.moveaxis(self.squared_velocities, 2, 0)
+
+    def scales(self, contributions: Floats) -> Floats:
+        """Return 1 / κ, (broadenings, temperatures, 3), and 0 for components that vanish."""
+        kappa = np.abs(contributions.sum(axis=(3, 4)))
+        counts = kappa > np.maximum(_NEGLIGIBLE * kappa.max(axis=2, keepdims=True), 1e-290)
+        return np.divide(1, kappa, out=np.zeros_like(kappa), where=counts)
+
+    def responses(self, gamma: Floats, change: Floats) -> Floats:
+        """Return the relative fall of κ that a small change of γ causes, by grid point.
+
+        The shape is (broadenings, temperatures, 3, grid points). For standard errors this
+        takes the bands of a grid point as fully correlated, which errs on the safe side.
+        """
+        contributions, total = self.contributions(gamma), gamma + self.other_gamma
+        relative = np.divide(change, total, out=np.zeros_like(total), where=total != 0)
+        summed = np.einsum("stcgb,stgb->stcg", contributions, relative)
+        return summed * self.scales(contributions)[..., None]

@@ -1,0 +1,193 @@
+"""The three-phonon vertex of uncompressed force constants, on the hits of one triplet.
+
+With q2 = -q0 - q1, a block's phase is exp(2πi q1·D) exp(-2πi q0·l2), where D = l1 - l2. So
+once the first index is contracted with a mode, what is left is a matrix over the other two
+indices for each D. Its Fourier sum is separable. Triplets come line by line through the
+mesh, so the sums along the two slow axes are kept until the line or the plane changes.
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from phono3py_pcp.scattering import complex_simd as cx
+from phono3py_pcp.scattering import hits as hit_list
+from phono3py_pcp.scattering import simd
+from phono3py_pcp.scattering.mesh import Mesh
+from phono3py_pcp.scattering.simd import LANES, inline, kernel, padded
+from phono3py_pcp.scattering.tables import PointTable
+from phono3py_pcp.tensors.arrays import Floats, Ints, run_bounds, unique_rows
+from phono3py_pcp.tensors.force_constants import ForceConstants
+
+
+class FullState(NamedTuple):
+    """What the kernel reads and scribbles on for one grid point.
+
+    The sums form a tree: its leaves are the D, their parents the distinct (D0, D1), theirs the
+    distinct D0, and the root is the matrix of the current q1.
+    """
+
+    table: Floats  # (points, bands, 2, 3 atoms padded), see `Mesh.vectors`
+    rows: Ints  # (triplets, 3), rows of the table
+    addresses: Ints  # (triplets, 3), of q1, each within the mesh's shape
+    sums: Floats  # (slots, nodes, 2, (3 atoms)² padded), leaves first and the root last
+    children: Ints  # (nodes, 2), the range of each node's children
+    layers: Ints  # (3, 2), for each axis the range of the nodes that sum along it
+    phases: Floats  # (longest axis, nodes, 2), of each node at each address on its axis
+    held: Ints  # (slots, 3), the address that the sums of a slot are for
+    row: Floats  # (1, 2, 3 atoms padded), the root contracted with one band of q1
+
+
+class _Blocks(NamedTuple):
+    """The blocks sorted by D and then by atoms; a *run* shares both."""
+
+    values: Floats  # (blocks, 27 padded)
+    last_cells: Ints  # (blocks,), index of l2 among the distinct ones
+    run_bounds: Ints  # (runs + 1,)
+    run_atoms: Ints  # (runs, 3)
+    leaf_bounds: Ints  # (leaves + 1,), runs of each D
+
+
+class FullVertex:
+    """Prepares the kernel's state from force constants."""
+
+    def __init__(self, tensor: ForceConstants, mesh: Mesh, dtype: Any = np.float32) -> None:
+        self._mesh, self._dtype = mesh, dtype
+        self._table = PointTable(
+            lambda points: cx.split(mesh.vectors(points).mT, dtype),
+            len(mesh.addresses),
+            2 * mesh.num_bands * padded(mesh.num_bands) * np.dtype(dtype).itemsize,
+        )
+        self.most_triplets = self._table.most_points // 2
+
+        offsets = (tensor.cells[:, 1] - tensor.cells[:, 2]) @ mesh.cell_axes % mesh.shape
+        runs, run_of_block = unique_rows(np.hstack([offsets, tensor.atoms]))
+        by_run = np.argsort(run_of_block, kind="stable")
+        nodes, leaf_of_run = unique_rows(runs[:, :3])
+        self._last_cells, last_cells = unique_rows(tensor.cells[by_run, 2])
+        values = cx.aligned_zeros((len(by_run), padded(27)), dtype)
+        values[:, :27] = tensor.values[by_run].reshape(-1, 27)
+        self._blocks = _Blocks(
+            values,
+            last_cells,
+            run_bounds(run_of_block[by_run]),
+            runs[:, 3:].copy(),
+            run_bounds(leaf_of_run),
+        )
+
+        children, fractions, layers = [np.zeros((len(nodes), 2), dtype=np.int64)], [], []
+        start = 0
+        for axis in (2, 1, 0):
+            fractions.append(nodes[:, axis] / mesh.shape[axis])
+            parents, parent_of_node = unique_rows(nodes[:, :axis])
+            bounds = start + run_bounds(parent_of_node)
+            children.append(np.column_stack([bounds[:-1], bounds[1:]]))
+            start, nodes = bounds[-1], parents
+            layers.insert(0, (start, start + len(nodes)))
+        self._children, self._layers = np.vstack(children), np.array(layers)
+        angles = 2 * np.pi * np.outer(np.arange(mesh.shape.max()), np.concatenate(fractions))
+        self._phases = np.stack([np.cos(angles), np.sin(angles)], axis=2).astype(dtype)
+
+    def state(self, triplets: Ints, bands: Ints) -> FullState:
+        """Return the state for triplets that share their first point."""
+        mesh, dtype, size = self._mesh, self._dtype, self._mesh.num_bands
+        table, rows = self._table.covering(triplets)
+        sums = cx.aligned_zeros((len(bands), len(self._children), 2, padded(size**2)), dtype)
+        angles = -2 * np.pi * self._last_cells @ mesh.phonons.qpoints[triplets[0, 0]]
+        _contract_first_index(
+            self._blocks,
+            np.column_stack([np.cos(angles), np.sin(angles)]).astype(dtype),
+            table[rows[0, 0], bands],
+            cx.aligned_zeros((1, 2, padded(27)), dtype),
+            cx.aligned_zeros((size, 2, padded(size**2)), dtype),
+            sums,
+        )
+        return FullState(
+            table,
+            rows,
+            mesh.addresses[triplets[:, 1]] % mesh.shape,
+            sums,
+            self._children,
+            self._layers,
+            self._phases,
+            np.full((len(bands), 3), -1),
+            cx.aligned_zeros((1, 2, padded(size)), dtype),
+        )
+
+
+@kernel
+def _contract_first_index(
+    blocks: _Blocks, phases: Floats, vectors: Floats, block: Floats, dense: Floats, sums: Floats
+) -> None:
+    """Fill the leaves of `sums`. `block` and `dense` (3 atoms, 2, (3 atoms)²) are scratch."""
+    size = len(dense)
+    for leaf in range(len(blocks.leaf_bounds) - 1):
+        for run in range(blocks.leaf_bounds[leaf], blocks.leaf_bounds[leaf + 1]):
+            for lane in range(0, block.shape[2], LANES):
+                real, imag = cx.zeros(block)
+                for index in range(blocks.run_bounds[run], blocks.run_bounds[run + 1]):
+                    values = simd.load(blocks.values, (index, lane))
+                    real += values * phases[blocks.last_cells[index], 0]
+                    imag += values * phases[blocks.last_cells[index], 1]
+                cx.store(block, (0,), lane, (real, imag))
+            for i in range(3):
+                first = 3 * blocks.run_atoms[run, 0] + i
+                for j in range(3):
+                    start = (3 * blocks.run_atoms[run, 1] + j) * size + 3 * blocks.run_atoms[run, 2]
+                    for k in range(3):
+                        dense[first, 0, start + k] = block[0, 0, 9 * i + 3 * j + k]
+                        dense[first, 1, start + k] = block[0, 1, 9 * i + 3 * j + k]
+        for lane in range(0, dense.shape[2], LANES):
+            for slot in range(len(vectors)):
+                summed = cx.new_sum(dense)
+                for first in range(size):
+                    factor = vectors[slot, 0, first], vectors[slot, 1, first]
+                    summed = cx.add_product(summed, cx.load(dense, (first,), lane), factor)
+                cx.store(sums, (slot, leaf), lane, cx.finish(summed))
+            for first in range(size):
+                cx.store(dense, (first,), lane, cx.zeros(dense))
+
+
+@inline
+def _move_to(state: FullState, slot: int, triplet: int) -> None:
+    """Bring the root of one slot to the triplet's q1, redoing only the sums that change."""
+    sums, stale = state.sums, False
+    for axis in range(2, -1, -1):
+        address = state.addresses[triplet, axis]
+        stale = stale or state.held[slot, axis] != address
+        if not stale:
+            continue
+        state.held[slot, axis] = address
+        for node in range(state.layers[axis, 0], state.layers[axis, 1]):
+            for lane in range(0, sums.shape[3], LANES):
+                summed = cx.new_sum(sums)
+                for child in range(state.children[node, 0], state.children[node, 1]):
+                    phase = state.phases[address, child, 0], state.phases[address, child, 1]
+                    summed = cx.add_product(summed, cx.load(sums, (slot, child), lane), phase)
+                cx.store(sums, (slot, node), lane, cx.finish(summed))
+
+
+@inline
+def squared_vertices(state: FullState, triplet: int, hits: Ints, count: int, out: Floats) -> None:
+    """Put |V|² / (f0 f1 f2) of each hit in `out`."""
+    table, size, root = state.table, state.table.shape[1], state.sums.shape[1] - 1
+    row1, row2 = state.rows[triplet, 1], state.rows[triplet, 2]
+    held_slot = held_band = -1
+    for index in range(count):
+        _, slot, band1, band2 = hit_list.unpack(hits[index])
+        if slot != held_slot:
+            _move_to(state, slot, triplet)
+            held_slot, held_band = slot, -1
+        if band1 != held_band:
+            held_band = band1
+            # Lanes past the end of a matrix row meet the zero padding of the table below.
+            for lane in range(0, table.shape[3], LANES):
+                summed = cx.new_sum(table)
+                for second in range(size):
+                    entries = cx.load(state.sums, (slot, root), second * size + lane)
+                    factor = table[row1, band1, 0, second], table[row1, band1, 1, second]
+                    summed = cx.add_product(summed, entries, factor)
+                cx.store(state.row, (0,), lane, cx.finish(summed))
+        out[index] = cx.squared_dot(state.row, (0,), table, (row2, band2))

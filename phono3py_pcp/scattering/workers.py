@@ -1,0 +1,66 @@
+"""Sharing grid points among threads and ranks, with progress and a checkpoint."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from typing import Any
+
+from threadpoolctl import ThreadpoolController
+
+from phono3py_pcp.formats.checkpoint import Checkpoint
+from phono3py_pcp.progress import Progress
+from phono3py_pcp.scattering.team import Team
+from phono3py_pcp.tensors.arrays import Floats
+
+Task = tuple[Any, ...]  # integers and tuples of integers
+_blas = cache(ThreadpoolController)
+
+
+class Workers:
+    """Runs tasks whose results depend on nothing but their arguments and the run's input."""
+
+    def __init__(
+        self,
+        team: Team,
+        *,
+        threads: int | None = None,
+        checkpoint: Checkpoint | None = None,
+        progress: bool = False,
+    ) -> None:
+        self._team, self._checkpoint = team, checkpoint
+        self._threads = threads or team.threads
+        self._progress = progress and team.is_leader
+        self._stored = checkpoint.read() if checkpoint else {}
+        self.num_stored = len(self._stored)
+
+    def map(
+        self, stage: str, function: Callable[..., Floats], tasks: Sequence[Task]
+    ) -> list[Floats]:
+        """Return `function(*task)` of every task, on every rank."""
+        names = [f"{stage} {task}" for task in tasks]
+        own = range(self._team.rank, len(tasks), self._team.size)
+        results = {i: self._stored.pop(names[i]) for i in own if names[i] in self._stored}
+        missing = [index for index in own if index not in results]
+        # Each thread works on its own grid point, so BLAS must not start more.
+        with (
+            _blas().limit(limits=1, user_api="blas"),
+            Progress(stage, len(missing), shown=self._progress) as progress,
+            ThreadPoolExecutor(self._threads) as pool,
+        ):
+            try:
+                finished = pool.map(lambda index: function(*tasks[index]), missing)
+                for index, result in zip(missing, finished, strict=True):
+                    results[index] = result
+                    if self._checkpoint:
+                        self._checkpoint.add(names[index], result)
+                    progress.advance()
+            except BaseException:
+                pool.shutdown(cancel_futures=True)
+                if self._checkpoint:
+                    self._checkpoint.flush()
+                raise
+        for part in self._team.gather(results):
+            results |= part
+        return [results[index] for index in range(len(tasks))]
