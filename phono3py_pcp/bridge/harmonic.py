@@ -1,0 +1,139 @@
+"""Crystal, supercell, force constants and phonons of a Phono3py or Phonopy object."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from phono3py import Phono3py
+from phono3py.phonon.solver import run_phonon_solver_rust
+from phonopy import Phonopy
+from phonopy.harmonic.dynamical_matrix import get_dynamical_matrix
+from phonopy.interface.calculator import get_calculator_physical_units
+from phonopy.physical_units import get_physical_units
+
+from phono3py_pcp.errors import PCPError
+from phono3py_pcp.formats import supercell_array
+from phono3py_pcp.tensors.arrays import Floats
+from phono3py_pcp.tensors.crystal import Crystal
+from phono3py_pcp.tensors.force_constants import ForceConstants
+from phono3py_pcp.tensors.phonons import Phonons, PhononSolver
+from phono3py_pcp.tensors.supercell import Supercell
+
+
+def as_phono3py(phonon: Phono3py | Phonopy) -> Phono3py:
+    """Return a Phono3py object as it is, or make one with the fc2 of a Phonopy object.
+
+    Phonopy keeps the units of its calculator; Phono3py always holds Å and eV.
+    """
+    if isinstance(phonon, Phono3py):
+        return phonon
+    if not isinstance(phonon, Phonopy):
+        raise PCPError(f"Expected a Phono3py or Phonopy object, not {type(phonon).__name__}.")
+    units = get_calculator_physical_units(phonon.calculator)
+    unitcell = phonon.unitcell.copy()
+    unitcell.cell = unitcell.cell * units.distance_to_A
+    ph3 = Phono3py(
+        unitcell,
+        phonon.supercell_matrix,
+        primitive_matrix=np.eye(3) if phonon.primitive_matrix is None else phonon.primitive_matrix,
+        symprec=phonon.symmetry.tolerance,
+    )
+    adopt_harmonic_part(ph3, phonon)
+    return ph3
+
+
+def adopt_harmonic_part(ph3: Phono3py, phonon: Phonopy) -> None:
+    """Give a Phono3py object the fc2 and Born charges of a Phonopy object of the same cells."""
+    constants = get_physical_units()
+    if phonon.force_constants is not None:
+        to_ev_per_square_angstrom = (phonon.unit_conversion_factor / constants.DefaultToTHz) ** 2
+        ph3.fc2 = phonon.force_constants * to_ev_per_square_angstrom
+    if phonon.nac_params is not None:
+        ph3.nac_params = {**phonon.nac_params, "factor": constants.Hartree * constants.Bohr}
+
+
+def crystal_of(primitive: Any) -> Crystal:
+    """Return the crystal of one of phonopy's cells."""
+    numbers = primitive.numbers
+    return Crystal(primitive.cell, primitive.scaled_positions, numbers, primitive.masses)
+
+
+def supercell_of(ph3: Phono3py) -> Supercell:
+    """Return the fc3 supercell with phono3py's choice of shortest images."""
+    primitive = ph3.primitive
+    crystal = crystal_of(primitive)
+    vectors, multiplicity = primitive.get_smallest_vectors()
+    counts, starts = multiplicity.T
+    atoms = np.array([primitive.p2p_map[index] for index in primitive.s2p_map])
+    # Vector v from atom b to a copy of atom b' ends in cell v + τ_b - τ_b'.
+    by_start = np.argsort(starts, axis=None)
+    first, second = np.unravel_index(np.repeat(by_start, counts.ravel()[by_start]), counts.shape)
+    cells = vectors + crystal.positions[first] - crystal.positions[atoms[second]]
+    matrix = ph3.supercell.cell @ np.linalg.inv(crystal.lattice)
+    return Supercell(
+        crystal,
+        np.rint(matrix).astype(int),
+        np.asarray(primitive.p2s_map),
+        atoms,
+        np.rint(cells).astype(int),
+        starts,
+        counts,
+    )
+
+
+def averages_over_first_atom(ph3: Phono3py) -> bool:
+    """Return phono3py's `make_r0_average`, which `--v2` turns off."""
+    return bool(ph3._make_r0_average)
+
+
+def is_verbose(ph3: Phono3py) -> bool:
+    """Tell whether the object has a log level."""
+    return ph3._log_level > 0
+
+
+def own_fc3(ph3: Phono3py) -> ForceConstants:
+    """Return the fc3 that a Phono3py object holds."""
+    if ph3.fc3 is None:
+        raise PCPError("There is no fc3: produce it, or name a file that holds it.")
+    return supercell_array.from_array(
+        ph3.fc3,
+        supercell_of(ph3),
+        nonzero=ph3.fc3_nonzero_indices,
+        average=averages_over_first_atom(ph3),
+    )
+
+
+def check_fc2(ph3: Phono3py) -> None:
+    """Refuse an fc2 that gives no phonons."""
+    if ph3.fc2 is None:
+        raise PCPError("There is no fc2: phonons are needed. Produce or load fc2 first.")
+    if not np.isfinite(ph3.fc2).all():
+        raise PCPError("fc2 holds NaN or infinite values.")
+
+
+def phonon_solver(ph3: Phono3py) -> PhononSolver:
+    """Return a function from wave vectors to phonons, with NAC where there is one."""
+    check_fc2(ph3)
+    matrix = get_dynamical_matrix(
+        ph3.fc2, ph3.phonon_supercell, ph3.phonon_primitive, nac_params=ph3.nac_params
+    )
+    crystal = crystal_of(ph3.phonon_primitive)
+    steps = 2**40  # phono3py's solver takes integer addresses
+
+    def solve(qpoints: Floats) -> Phonons:
+        count, bands = len(qpoints), 3 * len(crystal)
+        frequencies = np.zeros((count, bands))
+        eigenvectors = np.zeros((count, bands, bands), dtype=complex)
+        run_phonon_solver_rust(
+            matrix,
+            frequencies,
+            eigenvectors,
+            np.zeros(count, dtype="byte"),
+            np.arange(count),
+            np.rint(qpoints * steps).astype(np.int64),
+            np.eye(3) / steps,
+        )
+        return Phonons(crystal, qpoints, frequencies, eigenvectors)
+
+    return solve

@@ -1,0 +1,131 @@
+"""The `Interaction` whose |V|² comes from our kernels."""
+
+from __future__ import annotations
+
+from typing import Any, NoReturn
+
+import numpy as np
+from phono3py.phonon3.interaction import Interaction
+
+from phono3py_pcp.bridge.grid import TripletFinder, mesh_of
+from phono3py_pcp.errors import PCPError
+from phono3py_pcp.scattering.rates import Operand, kernel3
+from phono3py_pcp.scattering.three_phonon import Kernel
+from phono3py_pcp.tensors.arrays import Bools, Ints
+
+
+class PCPInteraction(Interaction):
+    """Holds no fc3 array, so that nothing in phono3py can fall back on it unnoticed."""
+
+    def __init__(self, *args: Any, third: Operand, device: str | None, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        self._take_vertex(third, device)
+
+    @classmethod
+    def from_plain(cls, plain: Interaction, third: Operand, device: str | None) -> PCPInteraction:
+        """Return an interaction with the settings and phonons of another."""
+        made = cls.__new__(cls)
+        vars(made).update(vars(plain))
+        made._take_vertex(third, device)
+        return made
+
+    def to_plain(self, fc3: Any, nonzero_indices: Any) -> Interaction:
+        """Return phono3py's own interaction with these settings and phonons."""
+        plain = Interaction.__new__(Interaction)
+        vars(plain).update(vars(self))
+        plain.delete_interaction_strength()
+        plain._get_all_shortest()
+        if fc3 is not None:
+            plain._set_fc3(fc3, nonzero_indices)
+        return plain
+
+    def _take_vertex(self, third: Operand, device: str | None) -> None:
+        if self._constant_averaged_interaction is not None:
+            raise PCPError("A constant interaction (--const-ave-pp) leaves no vertex to compress.")
+        if self._symmetrize_fc3q and not self._make_r0_average:
+            raise PCPError("--sym-fc3q is not supported together with --v2.")
+        vars(self).pop("_fc3", None)
+        self.delete_interaction_strength()
+        self.third, self._device = self.scaled(third), device
+        # Grid point -> the bands that the self-check has recomputed; they stay uncompressed.
+        self.uncompressed_bands: dict[int, Bools] = {}
+        self._kernels: dict[tuple[bool, bytes], Kernel] = {}
+        self._finder = TripletFinder(self._bz_grid, self._is_mesh_symmetry)
+        self._grid_point = 0
+
+    def scaled(self, operand: Operand) -> Operand:
+        """Apply `--freq-scale`, which scales the whole potential by its square."""
+        scale = self._frequency_scale_factor
+        return operand if scale is None else operand.scaled(scale**2)
+
+    @property
+    def fc3(self) -> NoReturn:
+        """Refuse: the caller would compute with the uncompressed array."""
+        raise PCPError(
+            "This calculation reads the uncompressed fc3 directly, which would bypass "
+            "phono3py-pcp. Use the methods of the Phono3py object, or detach it first."
+        )
+
+    def run(self, g_zero: Any = None) -> None:
+        """Compute |V|² at the triplets of the current grid point, in double precision."""
+        if not self._phonon_all_done:
+            self.run_phonon_solver()
+        if self._triplets_at_q is None:
+            raise RuntimeError("Set grid point first by set_grid_point().")
+        triplets, bands, size = self._triplets_at_q, self._band_indices, 3 * len(self._primitive)
+        skipped = g_zero
+        if g_zero is None or self._symmetrize_fc3q:
+            skipped = np.zeros((len(triplets), len(bands), size, size), dtype="byte")
+        strengths = self._kernel(uncompressed=False).strengths(triplets, bands, skipped)
+        exact = self.uncompressed_bands.get(self._grid_point)
+        if exact is not None and exact.any():
+            kernel = self._kernel(uncompressed=True)
+            strengths[:, exact] = kernel.strengths(
+                triplets, bands[exact], skipped.compress(exact, axis=1)
+            )
+        strengths *= self._unit_conversion
+        self.set_interaction_strength(strengths, g_zero)
+
+    def set_grid_point(self, grid_point: int, store_triplets_map: bool = False) -> None:
+        """Find the triplets; away from Γ without the parent's slow test of each."""
+        self._grid_point = int(grid_point)
+        if grid_point == self._bz_grid.gp_Gamma or self._nac_q_direction is not None:
+            super().set_grid_point(grid_point, store_triplets_map)
+            return
+        if self._is_mesh_symmetry and self._done_nac_at_gamma:
+            self.run_phonon_solver_at_gamma()
+        self._triplets_at_q, self._weights_at_q, *maps = self._finder.with_maps(grid_point)
+        if store_triplets_map:
+            self._triplets_map_at_q, self._ir_map_at_q = maps
+
+    def set_phonon_data(self, frequencies: Any, eigenvectors: Any, bz_grid_addresses: Ints) -> None:
+        """Take phonons from elsewhere."""
+        super().set_phonon_data(frequencies, eigenvectors, bz_grid_addresses)
+        self._kernels = {}
+
+    def _allocate_phonon(self) -> None:
+        super()._allocate_phonon()
+        self._kernels = {}
+
+    def _set_fc3(self, fc3: Any, fc3_nonzero_indices: Any = None) -> None:
+        """Leave the array with the Phono3py object."""
+
+    def _get_all_shortest(self) -> None:
+        """Skip a table that only phono3py's own vertex reads."""
+
+    def _kernel(self, *, uncompressed: bool) -> Kernel:
+        # Kernels tabulate the phonons, and phono3py changes those at Γ with the NAC direction.
+        assert self._phonons is not None
+        at_gamma = (
+            a[self._bz_grid.gp_Gamma]
+            for a in (self._phonons.frequencies, self._phonons.eigenvectors)
+        )
+        state = b"".join(array.tobytes() for array in at_gamma)
+        if (uncompressed, state) not in self._kernels:
+            tensor = self.third.uncompressed if uncompressed else self.third.working
+            assert tensor is not None
+            self._kernels = {key: kept for key, kept in self._kernels.items() if key[1] == state}
+            self._kernels[uncompressed, state] = kernel3(
+                tensor, mesh_of(self), self._device, double=True
+            )
+        return self._kernels[uncompressed, state]

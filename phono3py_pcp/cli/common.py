@@ -1,0 +1,107 @@
+"""What the command and its subcommands share."""
+
+from __future__ import annotations
+
+import argparse
+import json
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from phono3py import Phono3py
+
+from phono3py_pcp.bridge import command
+from phono3py_pcp.bridge.compression import Say, silent
+from phono3py_pcp.cli.options import add_arguments
+from phono3py_pcp.errors import PCPError
+from phono3py_pcp.formats.files import check_writable, write_text
+
+# What phono3py's conductivity can read or write besides κ; repeated runs would mix these up.
+_FILE_SETTINGS = {
+    "read_gamma": "--read-gamma",
+    "write_gamma": "--write-gamma",
+    "write_gamma_detail": "--write-gamma-detail",
+    "write_pp": "--write-pp",
+    "read_phonon": "--read-phonon",
+    "write_phonon": "--write-phonon",
+    "read_collision": "--read-collision",
+    "write_collision": "--write-collision",
+    "write_LBTE_solution": "--write-lbte-solution",
+    "grid_points": "--gp",
+    "grid_addresses": "--ga",
+    "band_indices": "--bi",
+}
+
+
+def build_parser(name: str, description: str, *, figures: bool = True) -> argparse.ArgumentParser:
+    """Return phono3py's parser with the PCP options; a subcommand's usage line is kept short."""
+    parser = command.phono3py_parser()
+    parser.prog, parser.description = f"phono3py-pcp {name}".strip(), description
+    parser.usage = "%(prog)s [phono3py.yaml] [options]"
+    add_arguments(parser)
+    if figures:
+        parser.add_argument("--json", type=Path, metavar="FILE", help="write the figures as JSON")
+    return parser
+
+
+def printer(args: argparse.Namespace) -> Say:
+    """Return a function that prints unless phono3py's options ask for quiet."""
+    is_quiet = args.quiet if args.log_level is None else args.log_level == 0
+    return silent if is_quiet else partial(print, flush=True)
+
+
+def load_crystal(args: argparse.Namespace, *, needs_fc3: bool) -> Phono3py:
+    """Let phono3py's command load the crystal and its force constants, and no more."""
+    loaded = []
+
+    def keep(ph3: Phono3py) -> None:
+        loaded.append(ph3)
+        raise command.Stop
+
+    command.Command(args, lambda *_: None, keep, needs_fc3).run()
+    return loaded[0]
+
+
+def load_job(args: argparse.Namespace, name: str, *, writes: bool = True) -> command.Job:
+    """Let phono3py's command prepare a calculation of κ, and stop it there."""
+    jobs = []
+
+    def check(mode: str, settings: Any) -> None:
+        if mode not in (command.RTA, command.LBTE):
+            raise PCPError(f"{name} needs --br or --lbte.")
+        for setting, option in _FILE_SETTINGS.items():
+            if getattr(settings, setting) is not None and getattr(settings, setting) is not False:
+                raise PCPError(f"{name} computes kappa anew for all modes: leave out {option}.")
+
+    def intercept(ph3: Phono3py) -> None:
+        jobs.append(command.Job(ph3))
+        jobs[0].intercept()
+
+    command.Command(args, check, intercept, args.pcp_fc3 is None, writes).run()
+    return jobs[0]
+
+
+def check_outputs(*paths: Path | None) -> None:
+    """Refuse, before the work, outputs that cannot be written."""
+    for path in filter(None, paths):
+        if path.is_dir():
+            raise PCPError(f"{path} is a folder, not a file to write.")
+        check_writable(path)
+
+
+def write_json(path: Path | None, content: Any) -> None:
+    """Write figures as strict JSON, in which what is unknown is null."""
+    if path is not None:
+        write_text(path, json.dumps(_plain(content), indent=1, ensure_ascii=False) + "\n")
+        print(f'The figures were written into "{path}".')
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return None if isinstance(value, float) and not np.isfinite(value) else value

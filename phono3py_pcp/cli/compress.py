@@ -1,0 +1,45 @@
+"""`phono3py-pcp compress`: fit and store the factors, and compute no rates."""
+
+from __future__ import annotations
+
+from dataclasses import asdict
+from typing import Any
+
+from phono3py_pcp.cli import common, config
+from phono3py_pcp.cli.options import Request
+from phono3py_pcp.errors import PCPError
+from phono3py_pcp.formats.factors import Factors
+from phono3py_pcp.scattering.team import Team
+
+
+def main(argv: list[str], team: Team) -> None:
+    """Write `pcp-fc3.hdf5`, and with `--fc4` also `pcp-fc4.hdf5`."""
+    description = (
+        "Fit the factors and store them. With --fc4 and no --pcp-rank, only fc4 is fitted."
+    )
+    args = config.parse(common.build_parser("compress", description), argv)
+    only_fc4 = args.fc4 is not None and args.pcp_rank is None and args.pcp_fc3 is None
+    if args.pcp_rank is None and not only_fc4:
+        args.pcp_rank = "auto"
+    request = Request(args)
+    if only_fc4:
+        del request.files[3]
+    if all(request.ranks[order] == "full" for order in request.files):
+        raise PCPError("There is nothing to compress at rank full.")
+    common.check_outputs(args.json)
+    ph3 = common.load_crystal(args, needs_fc3=args.pcp_fc3 is None and not only_fc4)
+    found = request.tensors(ph3, common.printer(args), for_rates=False)
+    common.write_json(
+        args.json, {f"fc{n}": _figures(f) for n, f in found.items() if isinstance(f, Factors)}
+    )
+
+
+def _figures(factors: Factors) -> dict[str, Any]:
+    return {
+        "rank": factors.rank,
+        "losses": asdict(factors.losses),
+        "compression_factor": factors.compression_factor,
+        "support_radius": factors.radius,
+        "settings": asdict(factors.settings),
+        "history": [asdict(step) for step in factors.history],
+    }

@@ -1,0 +1,42 @@
+"""PCP options as tags of a `--config` file: `PCP_RANK = 24` is `--pcp-rank 24`."""
+
+from __future__ import annotations
+
+import argparse
+import re
+from pathlib import Path
+
+from phono3py_pcp.cli.options import OPTIONS
+from phono3py_pcp.errors import PCPError
+from phono3py_pcp.formats import text
+from phono3py_pcp.formats.files import reading
+
+_TAG = re.compile(r"^[ \t]*(pcp_\w*|fc4)[ \t]*=(.*?)(?:\s#.*)?$", re.IGNORECASE | re.MULTILINE)
+
+
+def arguments_in(path: Path) -> list[str]:
+    """Return the PCP tags of a file as command-line arguments."""
+    arguments = []
+    with reading(path):
+        for tag, value in _TAG.findall("".join(text.chunks(path))):
+            option, value = "--" + tag.lower().replace("_", "-"), value.strip()
+            if option not in OPTIONS:
+                raise PCPError(f"{tag} is no tag of phono3py-pcp.")
+            if "action" not in OPTIONS[option]:
+                arguments.append(f"{option}={value}")
+            elif value.upper() == ".TRUE.":
+                arguments.append(option)
+            elif value.upper() != ".FALSE.":
+                raise PCPError(f"{tag} must be .TRUE. or .FALSE., not {value!r}.")
+    return arguments
+
+
+def parse(parser: argparse.ArgumentParser, argv: list[str]) -> argparse.Namespace:
+    """Parse a command line and the PCP tags of its config file; the command line wins."""
+    args = parser.parse_args(argv)
+    if args.conf_filename is not None:
+        tagged = parser.parse_args(arguments_in(Path(args.conf_filename)))
+        for name in (option[2:].replace("-", "_") for option in OPTIONS):
+            if getattr(args, name) is None:
+                setattr(args, name, getattr(tagged, name))
+    return args
