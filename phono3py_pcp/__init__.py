@@ -1,6 +1,9 @@
 """Fast three- and four-phonon scattering for phono3py, from compressed force constants."""
 
-from phono3py_pcp.api import attach, compress, export
+from phono3py_pcp.analysis.comparison import compare, compare_files
+from phono3py_pcp.analysis.convergence import converge
+from phono3py_pcp.analysis.inspection import inspect
+from phono3py_pcp.bridge.api import attach, compress, evaluate, export
 from phono3py_pcp.bridge.attachment import detach
 from phono3py_pcp.cli.options import add_arguments, attach_from_args
 from phono3py_pcp.errors import PCPError, PCPWarning
@@ -13,8 +16,13 @@ __all__ = [
     "add_arguments",
     "attach",
     "attach_from_args",
+    "compare",
+    "compare_files",
     "compress",
+    "converge",
     "detach",
+    "evaluate",
     "export",
+    "inspect",
     "load",
 ]

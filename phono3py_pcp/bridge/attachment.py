@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
@@ -12,11 +14,12 @@ import numpy as np
 from phono3py import Phono3py, api_phono3py
 
 from phono3py_pcp.bridge.conductivity import ConductivityRun
-from phono3py_pcp.bridge.harmonic import check_fc2, crystal_of, is_verbose, own_fc3
+from phono3py_pcp.bridge.harmonic import check_fc2, crystal_of, is_verbose
 from phono3py_pcp.bridge.interaction import PCPInteraction
 from phono3py_pcp.bridge.output import Output
 from phono3py_pcp.bridge.patching import replaced
 from phono3py_pcp.bridge.report import Report
+from phono3py_pcp.bridge.sources import with_own_fc3
 from phono3py_pcp.devices import torch_device, uses_torch_kernels
 from phono3py_pcp.errors import PCPError, PCPWarning
 from phono3py_pcp.formats.factors import Factors
@@ -59,14 +62,7 @@ class Attachment:
         crystal = crystal_of(self.ph3.primitive)
         if isinstance(found, ForceConstants):
             return Operand(found.rewrapped(crystal))
-        source = found.source
-        if source is None and found.order == 3 and self.ph3.fc3 is not None:
-            own = own_fc3(self.ph3)
-            if found.were_fitted_to(own):
-                source = own
-            else:
-                message = "The factors were not fitted to the fc3 at hand, so it cannot check them."
-                warnings.warn(message, PCPWarning, stacklevel=2)
+        source = with_own_fc3(self.ph3, found).source
         return Operand(found.model.rewrapped(crystal), source and source.rewrapped(crystal))
 
     def _report(self) -> Report:
@@ -102,7 +98,8 @@ class Attachment:
             result = getattr(type(self.ph3), name)(self.ph3, *args, **options)
         if is_verbose(self.ph3) and self._operands[3].is_compressed:
             print(
-                "phono3py-pcp: the self-check covers kappa in the RTA only; this result is NOT CHECKED."
+                "phono3py-pcp: the self-check covers kappa in the RTA only; this result is "
+                "NOT CHECKED."
             )
         return result
 
@@ -116,7 +113,8 @@ class Attachment:
         frequencies = interaction.phonons.frequencies
         if count := np.count_nonzero(frequencies < _IMAGINARY):
             warnings.warn(
-                f"{count} modes are imaginary, down to {frequencies.min():.3g} THz. As in phono3py, "
+                f"{count} modes are imaginary, down to {frequencies.min():.3g} THz. As in "
+                "phono3py, "
                 "they neither scatter nor carry heat.",
                 PCPWarning,
                 stacklevel=3,
@@ -135,3 +133,15 @@ def detach(ph3: Phono3py) -> None:
         vars(ph3).pop(name, None)
     if isinstance(interaction := getattr(ph3, "phph_interaction", None), PCPInteraction):
         ph3._interaction = interaction.to_plain(ph3.fc3, ph3.fc3_nonzero_indices)
+
+
+@contextmanager
+def suspended(ph3: Phono3py) -> Iterator[None]:
+    """Leave an object with the attachment that it has now, whatever is attached meanwhile."""
+    attachment = getattr(vars(ph3).get("init_phph_interaction"), "__self__", None)
+    try:
+        yield
+    finally:
+        detach(ph3)
+        if isinstance(attachment, Attachment):
+            attachment.install()

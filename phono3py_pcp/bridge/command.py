@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 import phonopy
 from phono3py import Phono3py
+from phono3py._lang import have_c_ext
 from phono3py.cui import phono3py_script as script
 from phono3py.cui.create_supercells import Phono3pyCellInfoResult
 from phono3py.cui.phono3py_argparse import get_run_parser
@@ -22,6 +23,7 @@ from phonopy.interface.calculator import StructureInfo
 
 from phono3py_pcp.bridge.attachment import check_mesh_memory
 from phono3py_pcp.bridge.harmonic import as_phono3py
+from phono3py_pcp.bridge.job import Job
 from phono3py_pcp.bridge.output import Output
 from phono3py_pcp.bridge.patching import replaced
 from phono3py_pcp.errors import PCPError
@@ -45,7 +47,6 @@ _SETTINGS_WITHOUT_VERTEX = {
     "read_pp": "--read-pp",
     "show_symfc_memory_usage": "--symfc-memshow",
     "use_legacy_backend": "--legacy-backend",
-    "pp_conversion_factor": "--pp-unit-conversion",
 }
 
 
@@ -87,8 +88,13 @@ class Command:
         }
         self._plain = {name: getattr(script, name) for name in hooks}
         parser = argparse.Namespace(parse_args=lambda: self.args)
+        # phono3py 4.13.0 leaves --spf off these lists, and then fails on it.
+        lists = {
+            n: (*getattr(script, n), "spectral_function")
+            for n in ("RUN_MODES_WITH_MESH", "RUN_MODES_WITH_GP")
+        }
         with (
-            replaced(script, get_parser=lambda _: (parser, []), **hooks),
+            replaced(script, get_parser=lambda _: (parser, []), **hooks, **lists),
             Output(lambda *_: None, self.writes).active(),
             self._naming_bad_input(),
         ):
@@ -127,6 +133,10 @@ class Command:
             for name, option in _SETTINGS_WITHOUT_VERTEX.items()
             if getattr(settings, name) is not None and getattr(settings, name) is not False
         ]
+        if self.args.pp_unit_conversion is not None or settings.pp_conversion_factor is not None:
+            raise PCPError("--pp-unit-conversion has no effect, in phono3py either. Leave it out.")
+        if mode == "imag_self_energy" and settings.write_gamma_detail and not have_c_ext():
+            raise PCPError("--write-gamma-detail with --ise needs phono3py's C extension.")
         for option in filter(None, [_MODES_WITHOUT_VERTEX.get(mode), *given]):
             raise PCPError(
                 f"{option} does not use the vertex of phono3py-pcp. Leave out the PCP options."
@@ -136,7 +146,8 @@ class Command:
         if np.shape(settings.mesh_numbers) == (3,):
             if np.min(settings.mesh_numbers) < 1:
                 raise PCPError(
-                    f"Mesh numbers must be positive, not {np.ravel(settings.mesh_numbers).tolist()}."
+                    "Mesh numbers must be positive, not "
+                    f"{np.ravel(settings.mesh_numbers).tolist()}."
                 )
             check_mesh_memory(float(np.prod(settings.mesh_numbers, dtype=float)), 1)
         self.on_settings(mode, settings)
@@ -207,24 +218,18 @@ class Command:
         self.on_loaded(ph3)
 
 
-@dataclass(eq=False)
-class Job:
-    """The arguments that phono3py's command would compute κ with."""
+def intercept(ph3: Phono3py) -> Job:
+    """Return a job that will hold the command's two calls; the second stops the command."""
+    job = Job(ph3)
 
-    ph3: Phono3py
-    init_options: dict[str, Any] = field(default_factory=dict)
-    run_options: dict[str, Any] = field(default_factory=dict)
+    def init(**options: Any) -> None:
+        job.init_options = options
+        type(ph3).init_phph_interaction(ph3, **options)
 
-    def intercept(self) -> None:
-        """Record the command's two calls, and stop it at the second."""
+    def run(**options: Any) -> None:
+        job.run_options = options | {"write_kappa": False}
+        del vars(ph3)["init_phph_interaction"], vars(ph3)["run_thermal_conductivity"]
+        raise Stop
 
-        def init(**options: Any) -> None:
-            self.init_options = options
-            type(self.ph3).init_phph_interaction(self.ph3, **options)
-
-        def run(**options: Any) -> None:
-            self.run_options = options | {"write_kappa": False, "log_level": 0}
-            del vars(self.ph3)["init_phph_interaction"], vars(self.ph3)["run_thermal_conductivity"]
-            raise Stop
-
-        vars(self.ph3).update(init_phph_interaction=init, run_thermal_conductivity=run)
+    vars(ph3).update(init_phph_interaction=init, run_thermal_conductivity=run)
+    return job

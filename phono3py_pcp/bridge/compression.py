@@ -36,7 +36,8 @@ def fit(
     fitter = Fitter(tensor, phonon_solver(ph3), settings, device=device, progress=say is not silent)
     num_nonzero = tensor.num_nonzero
     say(
-        f"Fitting fc{tensor.order} ({num_nonzero} nonzero entries) in the {settings.metric} metric, "
+        f"Fitting fc{tensor.order} ({num_nonzero} nonzero entries) in the {settings.metric} "
+        "metric, "
         f"support radius {fitter.radius:.2f} A."
     )
     say(" rank  thermal loss  Frobenius loss  compression factor  iterations  seconds")

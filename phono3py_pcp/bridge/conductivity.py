@@ -203,7 +203,7 @@ def _digest(
 ) -> str:
     """Hash all that a task's result depends on; a task's name holds its point and bands."""
     mesh = integration.mesh
-    arrays = [mesh.shape, mesh.cell_axes, mesh.tetrahedra, integration.temperatures]
+    arrays: list[Any] = [mesh.shape, mesh.cell_axes, mesh.tetrahedra, integration.temperatures]
     arrays += [mesh.phonons.frequencies, mesh.phonons.eigenvectors, mesh.phonons.crystal.masses]
     arrays += mesh.find_triplets(0)
     words = [version("phono3py-pcp"), settings, mesh.cutoff_frequency, integration.broadenings]
@@ -217,7 +217,7 @@ def _digest(
             words.append(tensor and tensor.digest)
     digest = hashlib.sha256(repr(words).encode())
     for array in arrays:
-        digest.update(np.ascontiguousarray(array))
+        digest.update(np.ascontiguousarray(array).data)
     return digest.hexdigest()
 
 

@@ -25,7 +25,7 @@ class PCPInteraction(Interaction):
     def from_plain(cls, plain: Interaction, third: Operand, device: str | None) -> PCPInteraction:
         """Return an interaction with the settings and phonons of another."""
         made = cls.__new__(cls)
-        vars(made).update(vars(plain))
+        made.__dict__.update(vars(plain))
         made._take_vertex(third, device)
         return made
 
@@ -44,7 +44,7 @@ class PCPInteraction(Interaction):
             raise PCPError("A constant interaction (--const-ave-pp) leaves no vertex to compress.")
         if self._symmetrize_fc3q and not self._make_r0_average:
             raise PCPError("--sym-fc3q is not supported together with --v2.")
-        vars(self).pop("_fc3", None)
+        self.__dict__.pop("_fc3", None)
         self.delete_interaction_strength()
         self.third, self._device = self.scaled(third), device
         # Grid point -> the bands that the self-check has recomputed; they stay uncompressed.

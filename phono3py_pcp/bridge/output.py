@@ -62,13 +62,22 @@ class Output:
                 yield file
         else:
             keep_earlier = False
+
+            def mark() -> None:
+                nonlocal keep_earlier
+                self.annotate(file, path.name)
+                keep_earlier = path.exists() and (path in self.read or _outranks(path, file))
+
             with write_hdf5(
                 path, before_replace=lambda: _move_aside(path) if keep_earlier else None
             ) as file:
+                # Our part of a κ file follows from phono3py's. Others it may close itself.
+                is_kappa = path.name.startswith("kappa-")
+                if is_result and not is_kappa:
+                    mark()
                 yield file
-                if is_result:
-                    self.annotate(file, path.name)
-                    keep_earlier = path.exists() and (path in self.read or _outranks(path, file))
+                if is_kappa:
+                    mark()
 
     def _text(self, name: Any, mode: str = "r", **options: Any) -> Any:
         if mode != "w":

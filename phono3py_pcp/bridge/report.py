@@ -34,6 +34,19 @@ class Report:
     kappa_3ph: Floats | None = None  # with fc4: the RTA diagonal without it, W/(m K)
     kappa_rta_error: Floats | None = None  # direct solution: the model's error in the RTA
 
+    def rank(self, order: int = 3) -> int | str | None:
+        """Return the rank of one order, "full", or None if that order is not there."""
+        if order not in self._factors:
+            return None
+        return "full" if (factors := self._factors[order]) is None else factors.rank
+
+    @property
+    def mean_samples(self) -> int | None:
+        """The four-phonon pairs of wave vectors a grid point; 0 for the exact sum."""
+        return (
+            round(self._rates.fourth.samples.mean()) if self._rates and self._rates.fourth else None
+        )
+
     @property
     def recomputed(self) -> Bools | None:
         """Which modes (grid points, bands) the check has computed uncompressed."""
@@ -165,7 +178,8 @@ class Report:
             )
         if rates.kappa_correction4 is not None:
             lines.append(
-                f"Compressing fc4 changed kappa by {self._worst(rates.kappa_correction4)}; corrected."
+                f"Compressing fc4 changed kappa by {self._worst(rates.kappa_correction4)}; "
+                "corrected."
             )
         if rates.kappa_noise is not None and rates.kappa_noise.any():
             lines.append(
@@ -182,7 +196,8 @@ class Report:
             f"Self-check: {recomputed.sum()} of {recomputed.size} modes recomputed uncompressed; "
             f"the rest change kappa by about {self._worst(self._rates.check.estimate)}."
         ]
-        if recomputed.mean() > _MUCH_RECOMPUTED and self._factors[3].losses.thermal > _POOR_LOSS:
+        loss = self._factors[3].losses.thermal if self._factors[3] else 0.0
+        if recomputed.mean() > _MUCH_RECOMPUTED and loss > _POOR_LOSS:
             lines.append(
                 "The fit is poor: a higher rank would be faster, and so would --pcp-rank full."
             )

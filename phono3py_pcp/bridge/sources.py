@@ -5,9 +5,10 @@ from __future__ import annotations
 import io
 import os
 import re
+import warnings
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from phono3py import Phono3py
@@ -19,7 +20,7 @@ from phonopy.interface.vasp import read_vasp_from_strings
 from phonopy.structure.atoms import PhonopyAtoms
 
 from phono3py_pcp.bridge.harmonic import averages_over_first_atom, crystal_of, own_fc3, supercell_of
-from phono3py_pcp.errors import PCPError
+from phono3py_pcp.errors import PCPError, PCPWarning
 from phono3py_pcp.formats import control, detect, supercell_array, text
 from phono3py_pcp.formats.checks import check_tensor
 from phono3py_pcp.formats.factors import Factors
@@ -30,7 +31,7 @@ from phono3py_pcp.tensors.force_constants import ForceConstants
 from phono3py_pcp.tensors.symmetry import Operations
 
 # None is the object's own fc3.
-Source = str | os.PathLike[str] | np.ndarray | Phono4py | ForceConstants | Factors | None
+Source: TypeAlias = str | os.PathLike[str] | np.ndarray | Phono4py | ForceConstants | Factors | None
 CellSource = str | os.PathLike[str] | PhonopyAtoms | None
 
 
@@ -89,6 +90,17 @@ def read_source(
     if difference := own.difference_from(crystal_of(ph3.primitive)):
         raise PCPError(f"{name} holds fc{found.order} of another crystal: it has {difference}.")
     return found
+
+
+def with_own_fc3(ph3: Phono3py, factors: Factors) -> Factors:
+    """Give loaded factors the object's fc3, if that is the tensor they were fitted to."""
+    if factors.source is not None or factors.order != 3 or ph3.fc3 is None:
+        return factors
+    if factors.were_fitted_to(tensor := own_fc3(ph3)):
+        return replace(factors, source=tensor)
+    message = "The factors were not fitted to the fc3 at hand, so it cannot check them."
+    warnings.warn(message, PCPWarning, stacklevel=2)
+    return factors
 
 
 def with_source(ph3: Phono3py, factors: Factors, path: Path) -> Factors:

@@ -13,6 +13,7 @@ from phono3py import Phono3py
 
 from phono3py_pcp.bridge import command
 from phono3py_pcp.bridge.compression import Say, silent
+from phono3py_pcp.bridge.job import Job
 from phono3py_pcp.cli.options import add_arguments
 from phono3py_pcp.errors import PCPError
 from phono3py_pcp.formats.files import check_writable, write_text
@@ -34,15 +35,32 @@ _FILE_SETTINGS = {
 }
 
 
-def build_parser(name: str, description: str, *, figures: bool = True) -> argparse.ArgumentParser:
-    """Return phono3py's parser with the PCP options; a subcommand's usage line is kept short."""
+def build_parser(
+    name: str, description: str, *, figures: bool = True, several_ranks: bool = False
+) -> argparse.ArgumentParser:
+    """Return phono3py's parser with the PCP options."""
     parser = command.phono3py_parser()
     parser.prog, parser.description = f"phono3py-pcp {name}".strip(), description
     parser.usage = "%(prog)s [phono3py.yaml] [options]"
     add_arguments(parser)
+    if several_ranks:
+        for action in parser._actions:
+            action.nargs = "+" if action.dest.startswith("pcp_rank") else action.nargs
     if figures:
         parser.add_argument("--json", type=Path, metavar="FILE", help="write the figures as JSON")
     return parser
+
+
+def add_plot_option(parser: argparse.ArgumentParser, default: str) -> None:
+    """Add `--plot`."""
+    text = f"the picture to write: .png, .pdf or .svg (default: {default})"
+    parser.add_argument("--plot", type=_picture, default=default, metavar="FILE", help=text)
+
+
+def _picture(name: str) -> Path:
+    if Path(name).suffix.lower() not in (".png", ".pdf", ".svg"):
+        raise argparse.ArgumentTypeError(f"{name} does not end in .png, .pdf or .svg")
+    return Path(name)
 
 
 def printer(args: argparse.Namespace) -> Say:
@@ -63,7 +81,7 @@ def load_crystal(args: argparse.Namespace, *, needs_fc3: bool) -> Phono3py:
     return loaded[0]
 
 
-def load_job(args: argparse.Namespace, name: str, *, writes: bool = True) -> command.Job:
+def load_job(args: argparse.Namespace, name: str, *, writes: bool = True) -> Job:
     """Let phono3py's command prepare a calculation of κ, and stop it there."""
     jobs = []
 
@@ -75,8 +93,7 @@ def load_job(args: argparse.Namespace, name: str, *, writes: bool = True) -> com
                 raise PCPError(f"{name} computes kappa anew for all modes: leave out {option}.")
 
     def intercept(ph3: Phono3py) -> None:
-        jobs.append(command.Job(ph3))
-        jobs[0].intercept()
+        jobs.append(command.intercept(ph3))
 
     command.Command(args, check, intercept, args.pcp_fc3 is None, writes).run()
     return jobs[0]
@@ -95,6 +112,12 @@ def write_json(path: Path | None, content: Any) -> None:
     if path is not None:
         write_text(path, json.dumps(_plain(content), indent=1, ensure_ascii=False) + "\n")
         print(f'The figures were written into "{path}".')
+
+
+def draw(result: Any, path: Path, *details: Any) -> None:
+    """Write the picture of a result."""
+    result.plot(path, *details)
+    print(f'The picture was written into "{path}".')
 
 
 def _plain(value: Any) -> Any:

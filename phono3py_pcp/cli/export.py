@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from pathlib import Path
 
-from phono3py_pcp import api
+from phono3py_pcp.bridge import api
 from phono3py_pcp.bridge.sources import read_source
 from phono3py_pcp.cli import common, config
 from phono3py_pcp.cli.options import given_options

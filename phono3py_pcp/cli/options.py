@@ -76,7 +76,10 @@ OPTIONS: dict[str, dict[str, Any]] = {
     },
     "--pcp-samples": {
         **_SAMPLES,
-        "help": "four-phonon pairs of wave vectors a grid point (default: until the noise is under 0.3%% in kappa and 5%% in the median mode)",
+        "help": (
+            "four-phonon pairs of wave vectors a grid point (default: until the noise is under "
+            "0.3%% in kappa and 5%% in the median mode)"
+        ),
     },
     "--pcp-samples3": {
         **_SAMPLES,
@@ -109,7 +112,9 @@ OPTIONS: dict[str, dict[str, Any]] = {
     },
     "--pcp-device": {
         "metavar": "DEVICE",
-        "help": "cpu, cuda, mps or torch-cpu (default: fit on a GPU if there is one, rates on the CPU)",
+        "help": (
+            "cpu, cuda, mps or torch-cpu (default: fit on a GPU if there is one, rates on the CPU)"
+        ),
     },
 }
 _NEED_FC4 = ("--pcp-rank4", "--pcp-sigma4", "--pcp-samples")
@@ -195,15 +200,16 @@ class Request:
             args.pcp_seed or 0,
         )
 
-    def read(self, ph3: Phono3py, order: int) -> ForceConstants | Factors:
+    def read(self, ph3: Phono3py, order: int, *, needs_source: bool) -> ForceConstants | Factors:
         """Return the force constants or the stored factors of one order."""
         found = read_source(ph3, self.files[order], order=order, cell=self.args.pcp_fc_cell)
         if isinstance(found, Factors):
             if self.ranks[order] not in (None, "auto", found.rank):
                 raise PCPError(
-                    f"{self.files[order]} holds factors of rank {found.rank}, not {self.ranks[order]}."
+                    f"{self.files[order]} holds factors of rank {found.rank}, not "
+                    f"{self.ranks[order]}."
                 )
-            if self.rate_settings.tolerance is not None:
+            if needs_source:
                 return with_source(ph3, found, Path(f"fc{order}.hdf5"))
         return found
 
@@ -212,7 +218,8 @@ class Request:
     ) -> dict[int, ForceConstants | Factors]:
         """Return by order what to compute with, fitting and storing factors where needed."""
         # All files are read before anything is fitted, so that a bad one is refused early.
-        found = {order: self.read(ph3, order) for order in self.files}
+        needs_source = self.rate_settings.tolerance is not None
+        found = {order: self.read(ph3, order, needs_source=needs_source) for order in self.files}
         for order, tensor in found.items():
             rank = self.ranks[order] or "auto"
             if isinstance(tensor, Factors):
@@ -221,7 +228,8 @@ class Request:
                 say(f"fc{order} stays uncompressed.")
             elif rank == "auto" and for_rates and prefers_uncompressed(tensor):
                 say(
-                    f"Rank auto: fc{order} stays uncompressed, which is faster for a cell of this size."
+                    f"Rank auto: fc{order} stays uncompressed, which is faster for a cell of "
+                    "this size."
                 )
             else:
                 path = Path(f"pcp-fc{order}.hdf5")

@@ -63,7 +63,8 @@ def _refuse_unused(given: list[str], mode: str, settings: Any, team: Team) -> No
         raise PCPError(f"--fc4 adds to kappa only; {command.SPECTRA[mode]} is of third order.")
     if "--pcp-samples3" in given and not is_fused:
         raise PCPError(
-            "--pcp-samples3 needs --br, without --full-pp, --sym-fc3q, --write-pp or --write-gamma-detail."
+            "--pcp-samples3 needs --br, without --full-pp, --sym-fc3q, --write-pp or "
+            "--write-gamma-detail."
         )
     if settings.is_symmetrize_fc3_q and not settings.is_fc3_r0_average:
         raise PCPError("--sym-fc3q is not supported together with --v2.")

@@ -29,7 +29,7 @@ WINDOW, TOLERANCE = 25, 0.012
 _MOST_ITERATIONS = 3000
 # Under this squared loss, single precision cannot follow progress by the objective's value.
 _RESOLVED = 3e-5
-_EXACT = 1e-10
+_EXACT = 1e-8
 _START_DECAY = 1.5  # Å; new modes are random, and fall off from the centre over this length
 
 
@@ -86,7 +86,7 @@ class Fitter:
 
     def model(self) -> PCPModel:
         """Return the terms with unit modes, in order of falling weight."""
-        order, rank = self._modes.shape[1:]
+        order = self._tensor.order
         supports = [basis.support for basis in self._bases]
         sites, labels = unique_rows(
             np.vstack([np.column_stack([s.atoms, s.cells]) for s in supports])

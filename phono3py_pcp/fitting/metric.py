@@ -40,7 +40,7 @@ class Metric:
         return 2 * np.pi * (self.half / self.mesh) @ cells.T
 
     def kernel(self) -> Floats:
-        """Return W between cell 0 and each cell of `box_points(mesh)`: (cells, 3 atoms, 3 atoms)."""
+        """Return W between cell 0 and each cell of the mesh: (cells, 3 atoms, 3 atoms)."""
         spectrum = (
             self.roots.conj().mT @ self.roots * (self.multiplicity / self.size)[:, None, None]
         )
@@ -112,8 +112,7 @@ def build_bases(
     raw = []
     for support in supports:
         sites = len(support.atoms)
-        allowed = np.eye(sites) - 1 / sites if sum_rule else np.eye(sites)
-        allowed = np.kron(allowed, np.eye(3))
+        allowed = np.kron(np.eye(sites) - sum_rule / sites, np.eye(3))
         features = metric.features(support.atoms, support.cells)
         flat = features.reshape(-1, 3 * sites)
         sizes, vectors = np.linalg.eigh(allowed @ (flat.conj().T @ flat).real @ allowed)

@@ -172,4 +172,5 @@ def _collect_blocks(indices: Ints, values: Floats) -> tuple[Ints, Floats]:
     order = indices.shape[1]
     blocks, block_of_entry = unique_rows(indices[:, :, [0, 2]].reshape(len(indices), -1))
     place = block_of_entry * 3**order + indices[:, :, 1] @ 3 ** np.arange(order)[::-1]
-    return blocks, np.bincount(place, values, len(blocks) * 3**order).reshape((-1,) + (3,) * order)
+    sums = np.bincount(place, values, len(blocks) * 3**order).astype(float, copy=False)
+    return blocks, sums.reshape((-1,) + (3,) * order)

@@ -12,7 +12,7 @@ import numpy as np
 import spglib
 
 from phono3py_pcp.errors import PCPError
-from phono3py_pcp.tensors.arrays import Bools, Floats, Ints, box_points, unique_rows
+from phono3py_pcp.tensors.arrays import Floats, Ints, box_points, unique_rows
 from phono3py_pcp.tensors.crystal import Crystal
 from phono3py_pcp.tensors.force_constants import ForceConstants
 
@@ -40,11 +40,11 @@ def adopt(tensor: ForceConstants, crystal: Crystal) -> ForceConstants:
     around = box_points([5, 5, 5]) - 2
     for atom in range(len(crystal)):
         # The atoms of the file's cell that this one is a copy of share its blocks equally.
-        origins, origin_cells, _ = _locate(moved, crystal.cartesian(np.array(atom), around))
+        origins, origin_cells, _ = moved.locate(crystal.cartesian(np.array(atom), around))
         distinct, first = np.unique(origins, return_index=True)
         for origin, cell in zip(distinct, origin_cells[first], strict=True):
             chosen = tensor.atoms[:, 0] == origin
-            atoms, cells, _ = _locate(crystal, points + cell @ moved.lattice)
+            atoms, cells, _ = crystal.locate(points + cell @ moved.lattice)
             parts.append(
                 (atoms[labels[chosen]], cells[labels[chosen]], values[chosen] / len(distinct))
             )
@@ -56,7 +56,9 @@ def subcell(supercell: Crystal, members: Ints, classes: Ints) -> tuple[Crystal, 
 
     `classes` says of each supercell atom which of the members it is a copy of.
     """
-    lattice = _shortest_basis(Crystal(supercell.lattice, supercell.positions, classes, classes))
+    lattice = _shortest_basis(
+        Crystal(supercell.lattice, supercell.positions, classes, supercell.masses)
+    )
     positions = supercell.positions @ supercell.lattice @ np.linalg.inv(lattice)
     offsets = positions - positions[members][classes]
     if np.abs((offsets - np.rint(offsets)) @ lattice).max() > _DISTANCE:
@@ -71,20 +73,12 @@ def _moved(cell: Crystal, linear: Floats, shift: Floats) -> Crystal:
     return Crystal(lattice, positions, cell.numbers, cell.masses)
 
 
-def _locate(crystal: Crystal, points: Floats) -> tuple[Ints, Ints, Bools]:
-    """Return the nearest site of each point, and whether the point lies on it."""
-    offsets = (points @ np.linalg.inv(crystal.lattice))[:, None] - crystal.positions
-    gaps = np.linalg.norm((offsets - np.rint(offsets)) @ crystal.lattice, axis=2)
-    rows, atoms = np.arange(len(points)), gaps.argmin(axis=1)
-    return atoms, np.rint(offsets[rows, atoms]).astype(int), gaps[rows, atoms] < _DISTANCE
-
-
 def _lies_in(cell: Crystal, other: Crystal) -> bool:
     """Tell whether the atoms of a cell and of its neighbours are all atoms of the other."""
     atoms = np.repeat(np.arange(len(cell)), 4)
     cells = np.tile(np.eye(4, 3, dtype=int), (len(cell), 1))
-    found, _, on_site = _locate(other, cell.cartesian(atoms, cells))
-    return bool(on_site.all() and (other.numbers[found] == cell.numbers[atoms]).all())
+    found, _, gaps = other.locate(cell.cartesian(atoms, cells))
+    return bool(gaps.max() < _DISTANCE and (other.numbers[found] == cell.numbers[atoms]).all())
 
 
 def _find_map(own: Crystal, crystal: Crystal) -> tuple[Floats, Floats]:

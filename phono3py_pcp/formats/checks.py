@@ -17,7 +17,9 @@ _ENTRIES = 2**20
 _CAUSES = {
     "permutation symmetry": "Blocks are missing, the Cartesian axes are in another order than the "
     "atoms, or the atoms are wrapped or ordered otherwise than in the cell that it was made for",
-    "the space group": "It is for another crystal, or for a cell with other axes, origin or atom order",
+    "the space group": (
+        "It is for another crystal, or for a cell with other axes, origin or atom order"
+    ),
     "the acoustic sum rule": "Blocks are missing, for example those of an atom with itself",
 }
 
@@ -52,5 +54,8 @@ def check_tensor(
         f"{what} by {100 * size:.2g}%" for what, size in violations.items() if size > _REPORTED
     ]
     if slight:
-        message = f"{name}: fc{tensor.order} breaks {' and '.join(slight)} of its norm. It is used as it is."
+        message = (
+            f"{name}: fc{tensor.order} breaks {' and '.join(slight)} of its norm. It is used "
+            "as it is."
+        )
         warnings.warn(message, PCPWarning, stacklevel=2)

@@ -96,7 +96,8 @@ def _block_rows(
 ) -> Iterator[tuple[int, Floats]]:
     """Yield the number of blocks so far and the next ones, each as a row of its numbers."""
     width = 1 + 3 * (order - 1) + order + 3**order * (order + 1)
-    done, rest, ending = 0, np.zeros(0), ""
+    done, ending = 0, ""
+    rest: Floats = np.zeros(0)
     for chunk in chunks:
         found = np.concatenate([rest, text.numbers(chunk, line)])
         line, ending = line + chunk.count("\n"), (ending + chunk)[-4000:]
@@ -127,7 +128,7 @@ def _check_last_value(ending: str, order: int) -> None:
 def _parse_blocks(rows: Floats, done: int, order: int, cell: Crystal) -> tuple[Ints, Ints, Floats]:
     """Return atoms, cells and values of the blocks that follow the first `done`."""
 
-    def require(good: Bools, complaint: str) -> None:
+    def require(good: Bools | np.bool_, complaint: str) -> None:
         if not good.all():
             raise PCPError(f"block {done + int(np.argmin(good)) + 1} {complaint}")
 

@@ -33,7 +33,7 @@ _FORTRAN_EXPONENT = re.compile(r"(?<=[\d.])(?:[dDqQ](?=[+-]?\d)|(?=[+-]\d+(?![\w
 
 
 def chunks(path: Path) -> Iterator[str]:
-    """Yield the text in pieces that end with a line, or with the file. Lines end in \\n."""
+    """Yield the text in pieces that end with a line, or with the file."""
     try:
         with ExitStack() as stack:
             stream = io.BufferedReader(_decompressed(path, stack))

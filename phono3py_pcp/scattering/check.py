@@ -111,6 +111,6 @@ def _most_important(weights: Floats, kept_share: float) -> Ints:
     """
     by_weight = np.argsort(-weights, kind="stable")[: np.count_nonzero(weights)]
     left = np.cumsum(weights[by_weight][::-1])[::-1]
-    count = np.count_nonzero(left > kept_share * weights.sum() * (1 + 1e-9))
+    count = int(np.count_nonzero(left > kept_share * weights.sum() * (1 + 1e-9)))
     count = max(count, int(np.ceil(_FIRST_SHARE * len(by_weight))))
     return by_weight if len(by_weight) - count <= _DRAWS else by_weight[:count]

@@ -38,6 +38,15 @@ class Triplets(NamedTuple):
     parts: Ints  # (triplets,), index of the part of γ, such as normal or Umklapp
     levels: Ints  # (triplets, 2, bands), index of the occupation of each band of q1 and q2
 
+    def batch(self, chosen: slice | Ints) -> Triplets:
+        """Return some of the triplets."""
+        return Triplets(
+            self.points[chosen],
+            self.multiplicities[chosen],
+            self.parts[chosen],
+            self.levels[chosen],
+        )
+
 
 class Kernel3:
     """Three-phonon sums on the processor."""
@@ -67,7 +76,7 @@ class Kernel3:
         """
         scratch = self._scratch()
         for state, chosen, slots in self._batches(triplets.points, bands):
-            batch = Triplets(*(array[chosen] for array in triplets))
+            batch = triplets.batch(chosen)
             for shell, coefficients in jobs:
                 _sweep(state, shell, energies[slots], batch, scratch, coefficients[slots])
 

@@ -94,7 +94,7 @@ class Kernel4:
             self._source = TensorTransform(tensor, self._backend)
 
     def add_rates(self, quartets: Quartets, bands: Ints, out: Floats) -> None:
-        """Add Σ |V|² / (f0 f1 f2 f3) × δ × occupations to (parts, 3, bands, temperatures padded)."""
+        """Add |V|² / (f0 f1 f2 f3) × δ × occupations to (parts, 3, bands, temperatures padded)."""
         pairs = self._mesh.num_bands**2
         scratch = _Scratch(
             cx.aligned_zeros((3, padded(pairs))),

@@ -46,7 +46,8 @@ class RateSettings:
     def __post_init__(self) -> None:
         if self.tolerance is not None and not (is_positive(self.tolerance) and self.tolerance < 1):
             raise PCPError(
-                f"The tolerance is a relative error between 0 and 1 (0.01 is 1 %), not {self.tolerance!r}."
+                "The tolerance is a relative error between 0 and 1 (0.01 is 1 %), not "
+                f"{self.tolerance!r}."
             )
         if self.sigma4 is not None and not is_positive(self.sigma4):
             raise PCPError(f"The four-phonon sigma must be positive, not {self.sigma4!r}.")

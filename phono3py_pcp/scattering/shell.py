@@ -139,7 +139,7 @@ def weigh(
 @inline
 def _stencil(
     shell: Shell, energies: Floats, point1: int, point2: int, hit: int
-) -> tuple[Vector, float]:
+) -> tuple[Vector, np.float32]:
     """Return s1 f1 + s2 f2 around the triplet and f0, less the central value; f0 made ≥ 0."""
     channel, slot, band1, band2 = hit_list.unpack(hit)
     s1, s2 = signs(channel)

@@ -45,7 +45,7 @@ def crosses(stencil: Vector, x: float) -> bool:
 
 
 @inline
-def weight(stencil: Vector, x: float) -> float:
+def weight(stencil: Vector, x: float) -> np.float32:
     """Return the centre's weight in the integral of δ(x - function), for x ≥ 0."""
     sums = _central_weight(_A0(stencil), _B0(stencil), _C0(stencil), x)
     sums += _central_weight(_A1(stencil), _B1(stencil), _C1(stencil), x)

@@ -104,7 +104,7 @@ class TorchKernel3(_TorchVertex):
         """Return the coefficients (bands, parts, levels), on the device."""
         put = self._backend.put
         if id(shell) not in self._shells:  # the host's copy is kept, so that its id stays taken
-            self._shells[id(shell)] = shell, shell._make([*map(put, shell[:4]), *shell[4:]])
+            self._shells[id(shell)] = shell, Shell(*[*map(put, shell[:4]), *shell[4:]])  # type: ignore[arg-type]
         shell = self._shells[id(shell)][1]
         points, multiplicities, chosen = (
             put(triplets.points),

@@ -77,7 +77,11 @@ class FullVertex:
             run_bounds(leaf_of_run),
         )
 
-        children, fractions, layers = [np.zeros((len(nodes), 2), dtype=np.int64)], [], []
+        children, fractions, layers = (
+            [np.zeros((len(nodes), 2), dtype=np.int64)],
+            [],
+            np.zeros((3, 2), int),
+        )
         start = 0
         for axis in (2, 1, 0):
             fractions.append(nodes[:, axis] / mesh.shape[axis])
@@ -85,8 +89,8 @@ class FullVertex:
             bounds = start + run_bounds(parent_of_node)
             children.append(np.column_stack([bounds[:-1], bounds[1:]]))
             start, nodes = bounds[-1], parents
-            layers.insert(0, (start, start + len(nodes)))
-        self._children, self._layers = np.vstack(children), np.array(layers)
+            layers[axis] = start, start + len(nodes)
+        self._children, self._layers = np.vstack(children), layers
         angles = 2 * np.pi * np.outer(np.arange(mesh.shape.max()), np.concatenate(fractions))
         self._phases = np.stack([np.cos(angles), np.sin(angles)], axis=2).astype(dtype)
 

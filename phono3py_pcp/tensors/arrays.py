@@ -72,4 +72,4 @@ def spread_points(start: int, stop: int, dimension: int) -> Floats:
     root = 2.0
     for _ in range(60):
         root = (1 + root) ** (1 / (dimension + 1))
-    return np.outer(np.arange(start, stop), root ** -np.arange(1.0, dimension + 1)) % 1
+    return np.outer(np.arange(start, stop, dtype=float), root ** -np.arange(1.0, dimension + 1)) % 1

@@ -36,6 +36,13 @@ class Crystal:
         """Return the positions (..., 3) of sites, Å."""
         return (self.positions[atoms] + cells) @ self.lattice
 
+    def locate(self, points: Floats) -> tuple[Ints, Ints, Floats]:
+        """Return atoms and cells of the sites at Cartesian points, and how far off each is, Å."""
+        offsets = (points @ np.linalg.inv(self.lattice))[:, None] - self.positions
+        gaps = np.linalg.norm((offsets - np.rint(offsets)) @ self.lattice, axis=2)
+        rows, atoms = np.arange(len(points)), gaps.argmin(axis=1)
+        return atoms, np.rint(offsets[rows, atoms]).astype(int), gaps[rows, atoms]
+
     def neighbours(self, atom: int, radius: float) -> tuple[Ints, Ints, Floats]:
         """Return atoms, cells and distances of the sites around an atom, nearest first."""
         reach = np.ceil(radius / self.plane_spacings + 0.5).astype(int)

@@ -51,11 +51,11 @@ class ForceConstants:
                 sums[:, entry] = np.bincount(labels, column, len(keys))
         kept = sums.any(axis=1)
         keys = keys[kept]
-        offsets = keys[:, order:].reshape(len(keys), order - 1, 3)
+        later_cells = keys[:, order:].reshape(len(keys), order - 1, 3)
         return cls(
             crystal,
             keys[:, :order],
-            np.pad(offsets, ((0, 0), (1, 0), (0, 0))),
+            np.pad(later_cells, ((0, 0), (1, 0), (0, 0))),
             sums[kept].reshape((len(keys),) + (3,) * order),
         )
 

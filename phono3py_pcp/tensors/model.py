@@ -48,6 +48,21 @@ class PCPModel:
         np.add.at(dense, (cell_of_site, self.atoms), modes.transpose(2, 3, 1, 0))
         return cells, dense.reshape(len(cells), -1, self.order, self.rank)
 
+    def deformation_potential(self) -> list[PCPModel]:
+        """Return the nine models of `ForceConstants.deformation_potential`.
+
+        In each term, every mode in turn gives way to its first moment.
+        """
+        points = self.crystal.cartesian(self.atoms, self.cells)
+        density = (self.modes**2).sum(axis=(1, 3))
+        centres = density @ points / density.sum(axis=1, keepdims=True)
+        moments = np.einsum("risa,rsg->gair", self.modes, points - centres[:, None])
+        others = np.concatenate([np.delete(self.modes, i, axis=1) for i in range(self.order)])
+        return [
+            replace(self, weights=(moment * self.weights / self.order).ravel(), modes=others)
+            for moment in moments.reshape(9, self.order, self.rank)
+        ]
+
     def scaled(self, factor: float) -> PCPModel:
         """Return the model times a number."""
         return replace(self, weights=self.weights * factor)

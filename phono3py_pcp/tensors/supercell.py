@@ -11,6 +11,18 @@ from phono3py_pcp.tensors.crystal import Crystal
 from phono3py_pcp.tensors.force_constants import ForceConstants
 
 
+def periodic_index(
+    matrix: Ints, own_atoms: Ints, own_cells: Ints, atoms: Ints, cells: Ints
+) -> Ints:
+    """Return which of a supercell's own sites each of the other sites is an image of."""
+    volume, count = round(abs(np.linalg.det(matrix))), len(own_atoms)
+    adjugate = np.rint(np.linalg.inv(matrix) * volume).astype(int)
+    all_cells = np.vstack([own_cells, cells.reshape(-1, 3)])
+    all_atoms = np.concatenate([own_atoms, np.broadcast_to(atoms, cells.shape[:-1]).ravel()])
+    labels = unique_rows(np.column_stack([all_atoms, all_cells @ adjugate % volume]))[1]
+    return np.argsort(labels[:count])[labels[count:]].reshape(cells.shape[:-1])
+
+
 @dataclass(frozen=True, eq=False)
 class Supercell:
     """A supercell, and where phono3py places its atoms as seen from each primitive atom."""
@@ -65,12 +77,7 @@ class Supercell:
         own_cells = self.image_cells[self.image_starts[0]]
         # The supercell's copy of a primitive atom need not be the one in cell 0.
         cells = cells + own_cells[self.p2s_map[first_atoms]]
-        volume = round(abs(np.linalg.det(self.matrix)))
-        adjugate = np.rint(np.linalg.inv(self.matrix) * volume).astype(int)
-        all_cells = np.vstack([own_cells, cells.reshape(-1, 3)])
-        all_atoms = np.concatenate([self.atoms, atoms.ravel()])
-        labels = unique_rows(np.column_stack([all_atoms, all_cells @ adjugate % volume]))[1]
-        return np.argsort(labels[: len(self)])[labels[len(self) :]].reshape(atoms.shape)
+        return periodic_index(self.matrix, self.atoms, own_cells, atoms, cells)
 
     def _has_unique_images(self, atoms: Ints, cells: Ints) -> Bools:
         """Tell for each block whether all its sites are each other's only shortest image."""

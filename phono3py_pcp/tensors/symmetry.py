@@ -6,7 +6,10 @@ its size there, which treats sparse tensors and PCP models alike.
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import permutations
+from math import factorial
 
 import numpy as np
 
@@ -54,9 +57,36 @@ def cartesian_rotation(crystal: Crystal, rotation: Ints) -> Floats:
 
 def atom_images(crystal: Crystal, rotation: Ints, translation: Floats) -> tuple[Ints, Ints]:
     """Return the site that each atom of cell 0 is mapped to."""
-    offsets = (crystal.positions @ rotation.T + translation)[:, None] - crystal.positions
-    atoms = np.linalg.norm((offsets - np.rint(offsets)) @ crystal.lattice, axis=2).argmin(axis=1)
-    return atoms, np.rint(offsets[np.arange(len(crystal)), atoms]).astype(int)
+    return crystal.locate((crystal.positions @ rotation.T + translation) @ crystal.lattice)[:2]
+
+
+def count_independent(tensor: ForceConstants, operations: Operations) -> int:
+    """Return how many entries of the tensor's blocks the space group and permutations leave free.
+
+    That is the mean trace of the operations. One adds to it only through the blocks that it
+    maps onto themselves, and there with tr(R^k) for each k-cycle of the permutation.
+    """
+    order, total = tensor.order, 0.0
+    for rotation, translation in zip(operations.rotations, operations.translations, strict=True):
+        images, shifts = atom_images(tensor.crystal, rotation, translation)
+        atoms, cells = images[tensor.atoms], tensor.cells @ rotation.T + shifts[tensor.atoms]
+        for permutation in map(list, permutations(range(order))):
+            rows = np.flatnonzero((atoms[:, permutation] == tensor.atoms).all(axis=1))
+            moved = cells[rows][:, permutation]
+            fixed = (moved - moved[:, :1] == tensor.cells[rows]).all(axis=(1, 2)).sum()
+            traces = [np.trace(np.linalg.matrix_power(rotation, k)) for k in _cycles(permutation)]
+            total += fixed * np.prod(traces)
+    return round(total / len(operations.rotations) / factorial(order))
+
+
+def _cycles(permutation: list[int]) -> Iterator[int]:
+    """Yield the length of each cycle."""
+    left = dict(enumerate(permutation))
+    while left:
+        index, length = next(iter(left)), 0
+        while index in left:
+            index, length = left.pop(index), length + 1
+        yield length
 
 
 class SymmetryMeter:

@@ -6,8 +6,11 @@ import os
 from pathlib import Path
 from typing import Literal
 
+import numpy as np
+from numpy.typing import ArrayLike
 from phono3py import Phono3py
 from phonopy import Phonopy
+from phonopy.structure.atoms import PhonopyAtoms
 
 from phono3py_pcp.bridge import compression
 from phono3py_pcp.bridge.attachment import Attachment
@@ -17,6 +20,7 @@ from phono3py_pcp.errors import PCPError
 from phono3py_pcp.formats import shengbte, supercell_array
 from phono3py_pcp.formats.factors import Factors
 from phono3py_pcp.scattering.rates import RateSettings, Samples
+from phono3py_pcp.tensors.energy import Anharmonic, anharmonic
 from phono3py_pcp.tensors.expansion import expand
 from phono3py_pcp.tensors.fit_record import FitSettings
 from phono3py_pcp.tensors.force_constants import ForceConstants
@@ -58,7 +62,7 @@ def compress(
     """
     settings = FitSettings(
         "auto" if rank in (None, "full") else rank, metric, cutoff, sum_rule, penalty, seed
-    )  # type: ignore[arg-type]
+    )
     ph3 = as_phono3py(phonon)
     tensor = read_source(ph3, force_constants, order=order, cell=cell)
     if isinstance(tensor, Factors):
@@ -109,6 +113,15 @@ def attach(
         ph3, tensors, settings, checkpoint_folder=None if checkpoint is None else Path(checkpoint)
     ).install()
     return ph3
+
+
+def evaluate(factors: Factors, supercell: PhonopyAtoms, displacements: ArrayLike) -> Anharmonic:
+    """Return the anharmonic energy, forces and descriptors of a displaced supercell.
+
+    `supercell` is any undisplaced supercell of the crystal, in Å. `displacements` has shape
+    (atoms, 3), or (..., atoms, 3) for several at once.
+    """
+    return anharmonic(factors.model, crystal_of(supercell), np.asarray(displacements, dtype=float))
 
 
 def export(phonon: Phono3py | Phonopy, source: Source, path: str | os.PathLike[str]) -> None:

@@ -1,0 +1,77 @@
+"""`phono3py-pcp converge`: κ on a series of meshes from one fit, extrapolated."""
+
+from __future__ import annotations
+
+import argparse
+from pathlib import Path
+
+from phono3py_pcp.analysis.convergence import mesh_series, run_series
+from phono3py_pcp.bridge.attachment import Attachment
+from phono3py_pcp.cli import common, config
+from phono3py_pcp.cli.options import Request
+from phono3py_pcp.errors import PCPError
+from phono3py_pcp.scattering.team import Team
+
+_DESCRIPTION = (
+    "Compute kappa on the meshes of --meshes, or on five from half of --mesh up to it, and "
+    "extrapolate by kappa(N) = kappa_inf - b N^(-1/3)."
+)
+_SHARES_OF_MESH = (0.5, 0.625, 0.75, 0.875, 1.0)
+
+
+def main(argv: list[str], team: Team) -> None:
+    """Print the series and its limit, and draw them."""
+    parser = common.build_parser("converge", _DESCRIPTION)
+    common.add_plot_option(parser, "pcp-converge.png")
+    parser.add_argument(
+        "--meshes",
+        nargs="+",
+        type=_mesh,
+        metavar="N|NxNxN",
+        help=(
+            "at least three meshes; N alone is the largest of the three numbers, in the "
+            "proportions of --mesh if given"
+        ),
+    )
+    args = config.parse(parser, argv)
+    if args.pcp_rank is None and args.pcp_fc3 is None:
+        args.pcp_rank = "full"
+    if not args.is_lbte:
+        args.is_bterta = True
+    if team.size > 1 and args.is_lbte:
+        raise PCPError("MPI ranks share the grid points of --br only.")
+    request, say = Request(args), common.printer(args)
+    has_mesh = args.mesh_numbers is not None or args.conf_filename is not None
+    if args.meshes is None and not has_mesh:
+        raise PCPError("converge needs --meshes, or --mesh for the densest.")
+    if team.is_leader:
+        common.check_outputs(args.json, args.plot)
+
+    if args.mesh_numbers is None and args.meshes is not None:
+        args.mesh_numbers, has_mesh = ["1"] * 3, False  # phono3py insists on one
+    job = common.load_job(args, "converge", writes=team.is_leader)
+    if job.ph3.grid is None or job.ph3.grid.grid_matrix is not None:
+        raise PCPError("converge takes plain meshes, not the generalized grids of --grg or --gm.")
+    shape = job.ph3.mesh_numbers if has_mesh else None
+    meshes = args.meshes or [
+        round(share * max(job.ph3.grid.D_diag)) or 1 for share in _SHARES_OF_MESH
+    ]
+    meshes = mesh_series(job.ph3, meshes, shape)
+    job.check_mesh(meshes[-1].tolist())
+    tensors = team.from_leader(lambda: request.tensors(job.ph3, say))
+    Attachment(job.ph3, tensors, request.rate_settings, team, checkpoint_folder=Path()).install()
+    series = run_series(job, meshes, say)
+    if team.is_leader:
+        print(series)
+        common.write_json(args.json, series.to_dict())
+        common.draw(series, args.plot)
+
+
+def _mesh(value: str) -> int | list[int]:
+    try:
+        numbers = [int(part) for part in value.lower().split("x")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(
+            f"expected a number or the like of 15x15x9, not {value!r}"
+        ) from None
+    return numbers[0] if len(numbers) == 1 else numbers
