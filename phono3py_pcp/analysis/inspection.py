@@ -82,11 +82,11 @@ class Inspection:
                     Path(folder, f"term{index + 1}-mode{number}.xsf"), numbers, positions, mode
                 )
 
-    def plot(self, path: str | os.PathLike[str], terms: int = 3) -> None:
-        """Draw weights, losses and symmetry, and the dominant modes as arrows on the atoms."""
+    def plot(self, path: str | os.PathLike[str], terms: int = 3, *, panels: bool = True) -> None:
+        """Draw `panels` of weights, losses and symmetry, and the dominant modes as arrows."""
         from phono3py_pcp.analysis.plots import plot_inspection  # matplotlib is slow to import
 
-        plot_inspection(self, Path(path), min(terms, self.factors.rank))
+        plot_inspection(self, Path(path), min(terms, self.factors.rank), panels)
 
     def to_dict(self) -> dict[str, Any]:
         """Return the figures."""

@@ -100,21 +100,23 @@ def plot_convergence(series: Convergence, path: Path) -> None:
     save(figure, path)
 
 
-def plot_inspection(inspection: Inspection, path: Path, terms: int) -> None:
+def plot_inspection(inspection: Inspection, path: Path, terms: int, panels: bool) -> None:
     """Draw three panels of figures, and below them a row of modes for each term."""
-    figure = Figure(figsize=(12, 3.8 + 3.2 * terms), layout="constrained")
-    top, bottom = figure.subfigures(2, 1, False, height_ratios=[3.8, 3.2 * terms or 0.01]).flat
-    weights, losses, symmetry = top.subplots(1, 3)
+    heights = [3.8] * panels + [3.2] * terms
+    figure = Figure(figsize=(12, sum(heights)), layout="constrained")
+    rows = list(figure.subfigures(len(heights), 1, False, height_ratios=heights).flat)
     order = inspection.factors.order
-    weights.semilogy(np.arange(1, len(inspection.weights) + 1), inspection.weights, "o", ms=4)
-    weights.set(xlabel="term", ylabel=f"λ (eV/Å$^{order}$)", title="Weights")
-    _draw_losses(losses, inspection)
-    symmetry.plot(inspection.symbols, 100 * inspection.symmetry_losses, "o", ms=4, alpha=0.6)
-    symmetry.set(xlabel="kind of operation", ylabel="symmetry loss (%)", title="Space group")
-    for index in range(terms):
+    if panels:
+        weights, losses, symmetry = rows.pop(0).subplots(1, 3)
+        weights.semilogy(np.arange(1, len(inspection.weights) + 1), inspection.weights, "o", ms=4)
+        weights.set(xlabel="term", ylabel=f"λ (eV/Å$^{order}$)", title="Weights")
+        _draw_losses(losses, inspection)
+        symmetry.plot(inspection.symbols, 100 * inspection.symmetry_losses, "o", ms=4, alpha=0.6)
+        symmetry.set(xlabel="kind of operation", ylabel="symmetry loss (%)", title="Space group")
+    for index, row in enumerate(rows):
         numbers, positions, modes = inspection.term(index)
         for place, mode in enumerate(modes, 1):
-            axes = bottom.add_subplot(terms, order, index * order + place, projection="3d")
+            axes = row.add_subplot(1, order, place, projection="3d")
             _draw_mode(axes, numbers, positions, mode)
             axes.set_title(
                 f"term {index + 1} (λ = {inspection.weights[index]:.3g}), mode {place}", fontsize=10

@@ -10,19 +10,18 @@ from typing import Any
 import numpy as np
 
 from phono3py_pcp.scattering import simd
-from phono3py_pcp.scattering.simd import Vector, inline, padded
+from phono3py_pcp.scattering.simd import CACHE_LINE, Vector, inline, padded
 from phono3py_pcp.tensors.arrays import Floats
 
 Pair = tuple[Vector, Vector]
 Sum = tuple[Pair, Pair]
-_CACHE_LINE = 64
 
 
 def aligned_zeros(shape: tuple[int, ...], dtype: Any = np.float32) -> Floats:
     """Return zeros that start on a cache line, with one more vector readable at the end."""
     size = int(np.prod(shape)) * np.dtype(dtype).itemsize
-    memory = np.zeros(size + 2 * _CACHE_LINE, dtype=np.uint8)
-    start = -memory.ctypes.data % _CACHE_LINE
+    memory = np.zeros(size + 2 * CACHE_LINE, dtype=np.uint8)
+    start = -memory.ctypes.data % CACHE_LINE
     return memory[start : start + size].view(dtype).reshape(shape)
 
 
@@ -91,6 +90,7 @@ def finish(sums: Sum) -> Pair:
 @inline
 def squared_dot(left: Floats, i: tuple[int, ...], right: Floats, j: tuple[int, ...]) -> float:
     """Return |Σ left[i] right[j]|², with no conjugation."""
+    simd.keep_loops_rolled()
     sums = new_sum(left)
     for lane in range(0, right.shape[-1], simd.LANES):
         sums = add_product(sums, load(left, i, lane), load(right, j, lane))

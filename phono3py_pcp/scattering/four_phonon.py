@@ -27,6 +27,8 @@ _EXACT_REACH = 8.0  # standard deviations, where a Gaussian is 1e-14
 _FLOOR = 0.15
 # The adaptive σ, in units of the spread of the three partners' frequencies over a mesh cell.
 _ADAPTIVE_SCALE = 0.4
+# Past this many points it narrows no further: the rates have converged, and noise would grow.
+_FINEST_MESH = 20**3
 _BATCH = 2**15
 
 
@@ -60,7 +62,7 @@ def _adaptive_variances(mesh: Mesh) -> Floats:
     variances = np.bincount(of_mode, np.ravel(squares)) / np.bincount(of_mode) / 24
     # Flat bands borrow from the rest, so that no Gaussian is far narrower than the others.
     floor = max(0.25 * variances.mean(), (1e-3 * frequencies.max()) ** 2)
-    return _ADAPTIVE_SCALE**2 * (variances + floor)
+    return _ADAPTIVE_SCALE**2 * max(1, mesh.size / _FINEST_MESH) ** (2 / 3) * (variances + floor)
 
 
 class FourPhonon:

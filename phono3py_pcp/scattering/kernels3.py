@@ -10,7 +10,7 @@ from numba.extending import overload
 
 from phono3py_pcp.scattering import hits as hit_list
 from phono3py_pcp.scattering import shell as energy
-from phono3py_pcp.scattering import vertex3_full, vertex3_pcp
+from phono3py_pcp.scattering import simd, vertex3_full, vertex3_pcp
 from phono3py_pcp.scattering.mesh import Mesh
 from phono3py_pcp.scattering.simd import INLINE_OPTIONS, LANES, kernel
 from phono3py_pcp.tensors.arrays import Floats, Ints
@@ -124,12 +124,24 @@ def _sweep(
     scratch: Scratch,
     coefficients: Floats,
 ) -> None:
+    simd.keep_loops_rolled()
     hits, weights, strengths = scratch
     points, multiplicities, parts, levels = triplets
     for triplet in range(len(points)):
         point1, point2 = points[triplet, 1], points[triplet, 2]
         count = energy.screen(shell, energies, point1, point2, hits)
-        count = energy.weigh(shell, energies, point1, point2, hits, count, weights)
+        count = energy.narrow(shell, energies, point1, point2, hits, count)
+        modes1, modes2 = state.table[state.rows[triplet, 1]], state.table[state.rows[triplet, 2]]
+        fetched1 = fetched2 = 0
+        for index in range(count):
+            # The table outgrows the cache: fetch each mode while the weights are computed.
+            _, _, band1, band2 = hit_list.unpack(hits[index])
+            if not fetched1 >> (band1 & 63) & 1:
+                simd.prefetch(modes1[band1])
+            if not fetched2 >> (band2 & 63) & 1:
+                simd.prefetch(modes2[band2])
+            fetched1, fetched2 = fetched1 | 1 << (band1 & 63), fetched2 | 1 << (band2 & 63)
+            weights[index] = energy.weight(shell, energies, point1, point2, hits[index])
         _squared_vertices(state, triplet, hits, count, strengths)
         for index in range(count):
             channel, slot, band1, band2 = hit_list.unpack(hits[index])

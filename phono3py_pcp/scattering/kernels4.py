@@ -138,6 +138,7 @@ def _pair_permanents(
     backwards: bool,
 ) -> None:
     """Store the permanents of each two of the four modes; backwards gives the complements."""
+    simd.keep_loops_rolled()
     rank = table.shape[3] // 4
     start, step = (5 * rank, -rank) if backwards else (0, rank)
     for term in range(0, rank, LANES):
@@ -200,6 +201,7 @@ def _tabulate_pairs(levels: Levels, point2: int, point3: int, scratch: _Scratch)
 
 @inline
 def _screen(f0: float, f1: float, variance: float, reach: float, scratch: _Scratch) -> int:
+    simd.keep_loops_rolled()
     count = 0
     for pair in range(0, scratch.pairs.shape[1], LANES):
         limit = (simd.load(scratch.pairs, (2, pair)) + variance) * reach
@@ -214,6 +216,7 @@ def _screen(f0: float, f1: float, variance: float, reach: float, scratch: _Scrat
 def _sweep(
     state: Any, levels: Levels, quartets: Quartets, bands: Ints, scratch: _Scratch, out: Floats
 ) -> None:
+    simd.keep_loops_rolled()
     points, frequencies, occupations = quartets.points, levels.frequencies, levels.occupations
     for quartet in range(len(points)):
         _tabulate_pairs(levels, points[quartet, 2], points[quartet, 3], scratch)

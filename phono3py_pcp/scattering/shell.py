@@ -93,6 +93,7 @@ def signs(channel: int) -> tuple[int, int]:
 @inline
 def screen(shell: Shell, energies: Floats, point1: int, point2: int, hits: Ints) -> int:
     """List the hits that the bounds allow, sorted by slot and band1; return their number."""
+    simd.keep_loops_rolled()
     count = 0
     for slot in range(len(energies)):
         f0 = np.float32(energies[slot])
@@ -111,29 +112,28 @@ def screen(shell: Shell, energies: Floats, point1: int, point2: int, hits: Ints)
 
 
 @inline
-def weigh(
-    shell: Shell, energies: Floats, point1: int, point2: int, hits: Ints, count: int, out: Floats
-) -> int:
-    """Keep the hits of nonzero weight, put their weights in `out` and return their number."""
-    kept = 0
+def narrow(shell: Shell, energies: Floats, point1: int, point2: int, hits: Ints, count: int) -> int:
+    """Drop the hits that no tetrahedron reaches; return how many are left."""
+    simd.keep_loops_rolled()
     if shell.sigma > 0 or len(shell.sets):
-        for index in range(count):
-            hits[kept] = hit = hits[index]
-            if shell.sigma > 0:
-                out[kept] = _gaussian(shell, energies, point1, point2, hit)
-            else:
-                out[kept] = _degenerate_mean(shell, energies, point1, point2, hit)
-            kept += out[kept] > 0
-        return kept
-
+        return count
+    kept = 0
     for index in range(count):
         hits[kept] = hit = hits[index]
         stencil, x = _stencil(shell, energies, point1, point2, hit)
         kept += tetrahedra.crosses(stencil, x)
-    for index in range(kept):
-        stencil, x = _stencil(shell, energies, point1, point2, hits[index])
-        out[index] = tetrahedra.weight(stencil, x)
     return kept
+
+
+@inline
+def weight(shell: Shell, energies: Floats, point1: int, point2: int, hit: int) -> float:
+    """Return the δ of one hit, 1/THz."""
+    if shell.sigma > 0:
+        return _gaussian(shell, energies, point1, point2, hit)
+    if len(shell.sets):
+        return _degenerate_mean(shell, energies, point1, point2, hit)
+    stencil, x = _stencil(shell, energies, point1, point2, hit)
+    return np.float64(tetrahedra.weight(stencil, x))
 
 
 @inline

@@ -18,6 +18,7 @@ from numba.core import cgutils, types
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 LANES = 8
+CACHE_LINE = 64  # bytes
 Vector = Any
 
 # Kernels allocate nothing, so they go without numba's reference counting.
@@ -193,6 +194,37 @@ def total(typing: Any, vector: Any) -> Any:
         return builder.extract_element(value, ir.IntType(32)(0))
 
     return vector.dtype(vector), emit
+
+
+@intrinsic
+def keep_loops_rolled(typing: Any) -> Any:
+    """Stop LLVM from unrolling the calling function's loops, which run only a few times."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        builder.function.attributes.add("optsize")
+
+    return types.none(), emit
+
+
+@intrinsic
+def _prefetch_line(typing: Any, array: Any, offset: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        data = context.make_array(array)(context, builder, values[0]).data
+        pointer = builder.gep(builder.bitcast(data, cgutils.voidptr_t), [values[1]])
+        flag = ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [pointer.type, flag, flag, flag])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [pointer, flag(0), flag(3), flag(1)])  # read, keep, data
+
+    return types.none(array, types.intp), emit
+
+
+@inline
+def prefetch(array: Any) -> None:
+    """Start to fetch a contiguous array into the cache."""
+    keep_loops_rolled()
+    for offset in range(0, array.nbytes, CACHE_LINE):
+        _prefetch_line(array, offset)
 
 
 def shuffler(lanes: Sequence[int]) -> Any:

@@ -126,6 +126,7 @@ def _contract_first_index(
     blocks: _Blocks, phases: Floats, vectors: Floats, block: Floats, dense: Floats, sums: Floats
 ) -> None:
     """Fill the leaves of `sums`. `block` and `dense` (3 atoms, 2, (3 atoms)²) are scratch."""
+    simd.keep_loops_rolled()
     size = len(dense)
     for leaf in range(len(blocks.leaf_bounds) - 1):
         for run in range(blocks.leaf_bounds[leaf], blocks.leaf_bounds[leaf + 1]):
@@ -157,6 +158,7 @@ def _contract_first_index(
 @inline
 def _move_to(state: FullState, slot: int, triplet: int) -> None:
     """Bring the root of one slot to the triplet's q1, redoing only the sums that change."""
+    simd.keep_loops_rolled()
     sums, stale = state.sums, False
     for axis in range(2, -1, -1):
         address = state.addresses[triplet, axis]
@@ -176,6 +178,7 @@ def _move_to(state: FullState, slot: int, triplet: int) -> None:
 @inline
 def squared_vertices(state: FullState, triplet: int, hits: Ints, count: int, out: Floats) -> None:
     """Put |V|² / (f0 f1 f2) of each hit in `out`."""
+    simd.keep_loops_rolled()
     table, size, root = state.table, state.table.shape[1], state.sums.shape[1] - 1
     row1, row2 = state.rows[triplet, 1], state.rows[triplet, 2]
     held_slot = held_band = -1

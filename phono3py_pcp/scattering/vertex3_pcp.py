@@ -8,6 +8,7 @@ import numpy as np
 
 from phono3py_pcp.scattering import complex_simd as cx
 from phono3py_pcp.scattering import hits as hit_list
+from phono3py_pcp.scattering import simd
 from phono3py_pcp.scattering.amplitudes import Amplitudes
 from phono3py_pcp.scattering.mesh import Mesh
 from phono3py_pcp.scattering.simd import LANES, inline
@@ -45,6 +46,7 @@ class PCPVertex:
 @inline
 def squared_vertices(state: PCPState, triplet: int, hits: Ints, count: int, out: Floats) -> None:
     """Put |V|² / (f0 f1 f2) of each hit in `out`."""
+    simd.keep_loops_rolled()
     table, pair = state.table, state.pair
     row0, row1, row2 = state.rows[triplet, 0], state.rows[triplet, 1], state.rows[triplet, 2]
     rank = table.shape[3] // 3

@@ -1,0 +1,268 @@
+"""phono3py and phono3py-pcp side by side: `python benchmarks/speed.py [SECTION ...]`.
+
+Run nothing else meanwhile. Both sides use all cores, unless a table says otherwise.
+"""
+
+import json
+import os
+import sys
+import tempfile
+import time
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from common import (
+    COMMAND,
+    FC4,
+    ROOT,
+    conductivity,
+    enter,
+    factors,
+    header,
+    kappa_errors,
+    label,
+    load,
+    measured,
+    row,
+    run_sections,
+    warm,
+)
+from phono3py.conductivity.calculators import LBTECalculator
+from phono3py.phonon3.triplets import get_triplets_integration_weights
+
+import phono3py_pcp as pcp
+from phono3py_pcp.analysis.comparison import largest
+from phono3py_pcp.bridge.grid import TripletFinder
+from phono3py_pcp.formats import kappa as kappa_file
+
+STAGES = ("imports", "input", "fit", "phonons", "rates", "check", "output")
+CASES = {
+    "Si": ([19] * 3, 24),
+    "ZnTe": ([19] * 3, 24),
+    "AlN": ([15, 15, 9], 64),
+    "paper/ZrO2": ([5] * 3, 144),
+}
+
+
+def side_by_side(name: str) -> None:
+    """Time whole commands by stage; phonons + rates + check is `init_phph_interaction` plus the run."""
+    (mesh, rank), yaml = CASES[name], enter(name)
+    file = Path(f"kappa-m{''.join(map(str, mesh))}.hdf5")
+    variants = {
+        "phono3py": [],
+        f"rank {rank}, fitted now": ["--pcp-rank", rank],
+        f"rank {rank}, stored": ["--pcp-rank", rank],
+        f"rank {rank}, stored, check off": ["--pcp-rank", rank, "--pcp-tolerance", "off"],
+        "full": ["--pcp-rank", "full"],
+    }
+    Path("pcp-fc3.hdf5").unlink(missing_ok=True)
+    if name.startswith("paper/"):  # paper.py times this long fit
+        factors(load(name), rank).save("pcp-fc3.hdf5")
+        del variants[f"rank {rank}, fitted now"]
+    print(f"\n{name}, {label(mesh)}, 300 K")
+    header("run", *STAGES, "whole, s", "peak GB", "ratio: rates", "ratio: whole", "error of κ")
+    for title, options in variants.items():
+        file.unlink(missing_ok=True)
+        words = [
+            sys.executable,
+            ROOT / "benchmarks" / "stopwatch.py",
+            yaml,
+            "--br",
+            "--ts",
+            300,
+            "--mesh",
+            *mesh,
+        ]
+        whole, memory, log = measured(words + options)
+        seconds, kappa = json.loads(log.splitlines()[-1]), kappa_file.read(file).kappa
+        rates = sum(seconds.get(stage, 0) for stage in ("phonons", "rates", "check"))
+        if not options:
+            baseline = rates, whole, kappa
+        stages = (f"{seconds[stage]:.2f}" if stage in seconds else "" for stage in STAGES)
+        ratios = f"{baseline[0] / rates:.0f}×", f"{baseline[1] / whole:.1f}×"
+        row(
+            title,
+            *stages,
+            f"{whole:.1f}",
+            f"{memory:.2f}",
+            *ratios,
+            f"{largest(kappa_errors(kappa, baseline[2])):+.2%}",
+        )
+
+
+def commands() -> None:
+    """Whole commands by stage, each in a new process, with the kernels compiled before."""
+    measured([*COMMAND, enter("Si"), "--br", "--mesh", 5, 5, 5, "--pcp-rank", 24])
+    for name in os.environ.get("CASES", " ".join(CASES)).split():
+        side_by_side(name)
+
+
+def first_run() -> None:
+    """What compiling the kernels adds to the very first run."""
+    words = [*COMMAND, enter("Si"), "--br", "--mesh", 5, 5, 5, "--ts", 300, "--pcp-rank", 24]
+    measured(words)
+    with tempfile.TemporaryDirectory() as cache:
+        first, second = (measured(words, NUMBA_CACHE_DIR=cache)[0] for _ in range(2))
+    print(f"{first - second:.1f} s")
+
+
+def microseconds(ph3, mesh, **options) -> tuple[str, str]:
+    """Return the seconds of a run, and the microseconds for each triplet."""
+    result, seconds = warm(ph3, mesh, **options)
+    triplets = (
+        sum(len(TripletFinder(ph3.grid, True)(point)[0]) for point in result.grid_points[::4]) * 4
+    )
+    return f"{seconds:.2f}", f"{1e6 * seconds / triplets:.1f}"
+
+
+def growth() -> None:
+    """Seconds of `init_phph_interaction` plus the run, check off, and µs for each triplet."""
+    header("data", "atoms", "mesh", "vertex", "threads", "temperatures", "seconds", "µs a triplet")
+    cases = [("Si", [n] * 3, rank, None, 1) for rank in (24, "full") for n in (11, 19, 27)]
+    cases += [("Si", [19] * 3, rank, None, 1) for rank in (8, 48, 96)]
+    cases += [("Si", [19] * 3, 24, 1, 1), ("Si", [19] * 3, 24, None, 101)]
+    others = ("paper/TiNiSn", [15] * 3, 24), ("AlN", [15, 15, 9], 64), ("paper/ZrO2", [6] * 3, 144)
+    cases += [(name, mesh, rank, None, 1) for name, mesh, own in others for rank in (own, "full")]
+    loaded = {}
+    for name, mesh, rank, threads, count in cases:
+        ph3 = loaded[name] = loaded.get(name) or load(name)
+        fc3 = "full" if rank == "full" else factors(ph3, 24 if name == "Si" else rank)
+        if name == "Si" and rank != "full":  # the cost does not depend on the values
+            terms = np.arange(rank) % 24
+            fc3 = replace(
+                fc3,
+                model=replace(
+                    fc3.model, weights=fc3.model.weights[terms], modes=fc3.model.modes[terms]
+                ),
+            )
+        os.environ["NUMBA_NUM_THREADS"] = str(threads or os.cpu_count())
+        timing = microseconds(
+            pcp.attach(ph3, fc3, tolerance=None), mesh, temperatures=np.linspace(300, 1000, count)
+        )
+        row(name, len(ph3.primitive), label(mesh), rank, threads or "all", count, *timing)
+
+
+def temperatures() -> None:
+    """One temperature and phono3py's default 101, for Si at 11³ with the check on."""
+    header("temperatures", "phono3py, s", "rank 24, s", "ratio")
+    for values in [300], None:
+        ph3 = load("Si")
+        plain = conductivity(ph3, [11] * 3, values)[1]
+        ours = warm(pcp.attach(ph3, factors(ph3, 24)), [11] * 3, values)[1]
+        row(1 if values else 101, f"{plain:.1f}", f"{ours:.2f}", f"{plain / ours:.0f}×")
+
+
+def direct() -> None:
+    """The direct solution at 11³ and rank 48: κ, and the seconds to build the collision matrix."""
+    header("data", "phono3py, s", "rank 48, s", "ratio", "error of κ")
+    collect, seconds = LBTECalculator.collect, []
+
+    def timed(*args, **options) -> None:
+        start = time.perf_counter()
+        collect(*args, **options)
+        seconds.append(time.perf_counter() - start)
+
+    LBTECalculator.collect = timed
+    for name in "Si", "MgO":
+        ph3 = load(name)
+        expected, plain = conductivity(ph3, [11] * 3, is_LBTE=True)[0].kappa, seconds[-1]
+        found = warm(pcp.attach(ph3, factors(ph3, 48)), [11] * 3, is_LBTE=True)[0].kappa
+        row(
+            name,
+            f"{plain:.2f}",
+            f"{seconds[-1]:.2f}",
+            f"{plain / seconds[-1]:.1f}×",
+            f"{largest(kappa_errors(found, expected)):+.2%}",
+        )
+    LBTECalculator.collect = collect
+
+
+def peak() -> None:
+    """Useful float32 operations of each kernel, as a share of a large matrix product's rate."""
+    matrix, times = np.ones((3000, 3000), dtype=np.float32), []
+    for _ in range(3):
+        start = time.perf_counter()
+        matrix @ matrix
+        times.append(time.perf_counter() - start)
+    best = 2 * len(matrix) ** 3 / min(times)
+    print(f"Peak: {best / 1e9:.0f} GFLOP/s.")
+    header("kernel", "data", "GFLOP/s", "share of peak")
+
+    def report(kernel: str, name: str, operations: float, seconds: float) -> None:
+        row(kernel, name, f"{operations / seconds / 1e9:.0f}", f"{operations / seconds / best:.0%}")
+
+    for name in "Si", "AlN":
+        ph3, (mesh, rank) = load(name), CASES[name]
+        bands, fitted = 3 * len(ph3.primitive), factors(ph3, rank)
+        runs = [warm(pcp.attach(ph3, fc3, tolerance=None), mesh)[0] for fc3 in (fitted, "full")]
+        interaction, counts = ph3.phph_interaction, np.zeros(3)
+        for point in runs[0].grid_points[5::10]:
+            interaction.set_grid_point(point)
+            hit = (
+                get_triplets_integration_weights(
+                    interaction, interaction.phonons.frequencies[point], None
+                )[1]
+                == 0
+            )
+            counts += 10 * np.array([hit.sum(), hit.any(axis=3).sum(), hit.any(axis=(2, 3)).sum()])
+        hits, pairs, slots = counts
+        weights, cells = (
+            24 * 50 * hits,
+            len(np.unique((fitted.source.cells[:, 1] - fitted.source.cells[:, 2])[:, 0])),
+        )
+        report(
+            "three-phonon, PCP",
+            name,
+            weights + 8 * rank * (6 * pairs + 3 * hits),
+            runs[0].pcp.seconds["three-phonon"],
+        )
+        report(
+            "three-phonon, full",
+            name,
+            weights + 8 * bands * (bands * (cells * slots + pairs) + hits),
+            runs[1].pcp.seconds["three-phonon"],
+        )
+
+    ph3, sigma, samples = load("Si4"), 0.2, 1024
+    result = warm(
+        pcp.attach(ph3, fc4=factors(ph3, 48, FC4), sigma4=sigma, samples=samples, tolerance=None),
+        [12] * 3,
+    )[0]
+    random = np.random.default_rng(0)
+    f0, f1, f2, f3 = random.choice(ph3.phph_interaction.phonons.frequencies.ravel(), (4, 10**6))
+    reach = sigma * np.sqrt(-2 * np.log(0.15 * random.random(len(f0))))
+    hits = 6**4 * sum(
+        np.mean(np.abs(gap) < reach)
+        for gap in (f0 - f1 - f2 - f3, f0 + f1 - f2 - f3, f0 + f1 + f2 - f3)
+    )
+    operations = 8 * 48 * (6 * hits + 12 * 2 * 6**2) * samples * len(result.grid_points)
+    report("four-phonon, PCP", "Si4", operations, result.pcp.seconds["four-phonon"])
+
+
+def ranks() -> None:
+    """One and two MPI ranks of one thread each, for Si4 with both orders."""
+    ph3 = load("Si4")
+    factors(ph3, 24).save("pcp-fc3.hdf5")
+    factors(ph3, 48, FC4).save("pcp-fc4.hdf5")
+    options = (
+        f"phono3py.yaml --br --ts 300 --mesh 31 31 31 --pcp-rank 24 --fc4 {FC4} --pcp-rank4 48"
+    )
+    launcher, found = Path(sys.executable).with_name("mpiexec"), []
+    for count in 1, 2:
+        seconds = measured(
+            [launcher, "-n", count, *COMMAND, *options.split()],
+            OMP_NUM_THREADS="1",
+            RAYON_NUM_THREADS="1",
+            NUMBA_NUM_THREADS="1",
+        )[0]
+        found.append((seconds, kappa_file.read(Path("kappa-m313131.hdf5")).kappa))
+    (one, first), (two, second) = found
+    print(
+        f"{one:.1f} s and {two:.1f} s: {one / two:.2f}×; κ differs by "
+        f"{np.abs(kappa_errors(second, first)).max():.0e}."
+    )
+
+
+if __name__ == "__main__":
+    run_sections(commands, first_run, growth, temperatures, direct, peak, ranks)
