@@ -26,7 +26,7 @@ def pure() -> None:
         "data", "mesh", "rank", "thermal loss", "error of κ", "R² of rates", "median error of rates"
     )
     cases = [(name, mesh, 24) for name in ("Si", "MgO", "ZnTe") for mesh in (SMALL, LARGE)]
-    for name, mesh, rank in [*cases, ("AlN", HEXAGONAL, 48)]:
+    for name, mesh, rank in [*cases, ("AlN", HEXAGONAL, 48), ("AlN", HEXAGONAL, 64)]:
         expected, ph3 = reference(name, mesh), load(name)
         fitted = factors(ph3, rank)
         result, _ = conductivity(pcp.attach(ph3, fitted, tolerance=None), mesh)

@@ -90,7 +90,7 @@ def references() -> None:
 
 
 def defaults() -> None:
-    """Ranks 24 and 48 with default settings, against the uncompressed exact sum, at 300 and 1000 K."""
+    """Ranks 24 and 48 with default settings, against the uncompressed sum, at 300 and 1000 K."""
     header(
         "data",
         "mesh",

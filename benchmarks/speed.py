@@ -46,7 +46,7 @@ CASES = {
 
 
 def side_by_side(name: str) -> None:
-    """Time whole commands by stage; phonons + rates + check is `init_phph_interaction` plus the run."""
+    """Time whole commands. Phonons, rates and check are `init_phph_interaction` and the run."""
     (mesh, rank), yaml = CASES[name], enter(name)
     file = Path(f"kappa-m{''.join(map(str, mesh))}.hdf5")
     variants = {

@@ -13,6 +13,7 @@ MOST_ATOMS = 256  # in the primitive cell
 MOST_BLOCKS = 20_000_000  # in a text file
 MOST_TEXT_BYTES = 16 * 2**30  # after decompression
 MOST_SAMPLES = 2**32
+_TRIFLE = 1e8  # bytes
 
 
 def available_memory() -> float:
@@ -31,9 +32,11 @@ def available_memory() -> float:
 
 def require_memory(num_bytes: float, work: str, remedy: str) -> None:
     """Refuse work that cannot fit in memory."""
+    if num_bytes < _TRIFLE:
+        return
     available = available_memory()
     if num_bytes > available:
         raise PCPError(
             f"{work} needs about {num_bytes / 1e9:.3g} GB of memory, but only "
-            f"{available / 1e9:.3g} GB is available. {remedy}"
+            f"{available / 1e9:.3g} GB is available. {remedy}".rstrip()
         )

@@ -128,6 +128,12 @@ def test_attaching_concerns_one_object_and_can_be_undone(ph3, factors3):
     assert relative(ph3.thermal_conductivity.gamma, plain) < 1e-12
 
 
+def test_replacing_fc3_after_attaching_is_reported(ph3):
+    pcp.attach(ph3, "full").fc3 = 2 * ph3.fc3
+    with pytest.warns(pcp.PCPWarning, match="Attach again"):
+        conductivity(ph3, [2, 2, 2])
+
+
 def test_no_path_falls_back_on_the_uncompressed_array(ph3, factors3):
     pcp.attach(ph3, factors3).mesh_numbers = [3, 3, 3]
     ph3.init_phph_interaction()

@@ -74,7 +74,9 @@ def test_nothing_is_left_on_the_host_or_read_back_within_a_batch(
         backend = torch_kernels.TorchBackend(torch.device("meta"))
         kernel = torch_kernels.TorchKernel3(third, mesh, backend)
         results = [
-            kernel.coefficients(shell, triplets, bands, np.ones(6), (6, 1, len(mesh.levels[0])))
+            kernel.coefficients(
+                shell, triplets, bands, np.ones((1, 6)), (1, len(mesh.levels[0]), 6)
+            )
             for (shell,) in integration.shells
         ]
         kernel = torch_kernels.TorchKernel4(

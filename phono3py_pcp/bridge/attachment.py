@@ -48,6 +48,7 @@ class Attachment:
         ph3 = self.ph3
         if uses_torch_kernels(self.settings.device):
             torch_device(self.settings.device)
+        self._fc3_when_attached = ph3.fc3
         self._operands = {order: self._operand(found) for order, found in self.tensors.items()}
         if ph3.phph_interaction is not None:
             ph3._interaction = PCPInteraction.from_plain(
@@ -75,6 +76,9 @@ class Attachment:
     def _init(self, *args: Any, **options: Any) -> None:
         ph3 = self.ph3
         check_fc2(ph3)
+        if ph3.fc3 is not None and ph3.fc3 is not self._fc3_when_attached:
+            message = "fc3 was replaced after attach, and the new one is not used. Attach again."
+            warnings.warn(message, PCPWarning, stacklevel=2)
         if ph3.grid is not None:
             check_mesh_memory(len(ph3.grid.addresses), len(ph3.primitive))
         interaction = partial(PCPInteraction, third=self._operands[3], device=self.settings.device)

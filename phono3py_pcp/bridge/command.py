@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -55,6 +56,14 @@ def phono3py_parser() -> argparse.ArgumentParser:
     return get_run_parser()[0]
 
 
+def first_given(settings: Any, options: dict[str, str]) -> str | None:
+    """Return the first of the options, keyed by their name in phono3py's settings, that is set."""
+    values = ((getattr(settings, name), option) for name, option in options.items())
+    return next(
+        (option for value, option in values if value is not None and value is not False), None
+    )
+
+
 def run_plain(argv: list[str]) -> None:
     """Run `phono3py` itself."""
     with replaced(sys, argv=[sys.argv[0], *argv]):
@@ -87,7 +96,7 @@ class Command:
             "_produce_force_constants": self._produce_force_constants,
         }
         self._plain = {name: getattr(script, name) for name in hooks}
-        parser = argparse.Namespace(parse_args=lambda: self.args)
+        parser = SimpleNamespace(parse_args=lambda: self.args)
         # phono3py 4.13.0 leaves --spf off these lists, and then fails on it.
         lists = {
             n: (*getattr(script, n), "spectral_function")
@@ -128,30 +137,26 @@ class Command:
         result = self._plain["_read_phono3py_settings"](*args)
         self._settings = settings = result[0]
         mode = script._get_run_mode(settings, self.args)
-        given = [
-            option
-            for name, option in _SETTINGS_WITHOUT_VERTEX.items()
-            if getattr(settings, name) is not None and getattr(settings, name) is not False
-        ]
+        self._refuse_unsupported(mode, settings)
+        self.on_settings(mode, settings)
+        return result
+
+    def _refuse_unsupported(self, mode: str, settings: Any) -> None:
+        option = _MODES_WITHOUT_VERTEX.get(mode) or first_given(settings, _SETTINGS_WITHOUT_VERTEX)
+        if option:
+            raise PCPError(
+                f"{option} does not use the vertex of phono3py-pcp. Leave out the PCP options."
+            )
         if self.args.pp_unit_conversion is not None or settings.pp_conversion_factor is not None:
             raise PCPError("--pp-unit-conversion has no effect, in phono3py either. Leave it out.")
         if mode == "imag_self_energy" and settings.write_gamma_detail and not have_c_ext():
             raise PCPError("--write-gamma-detail with --ise needs phono3py's C extension.")
-        for option in filter(None, [_MODES_WITHOUT_VERTEX.get(mode), *given]):
-            raise PCPError(
-                f"{option} does not use the vertex of phono3py-pcp. Leave out the PCP options."
-            )
         if not self.needs_fc3 and settings.cutoff_fc3_distance:
             raise PCPError("--cutoff-fc3 acts on phono3py's own fc3, not on that of --pcp-fc3.")
-        if np.shape(settings.mesh_numbers) == (3,):
-            if np.min(settings.mesh_numbers) < 1:
-                raise PCPError(
-                    "Mesh numbers must be positive, not "
-                    f"{np.ravel(settings.mesh_numbers).tolist()}."
-                )
-            check_mesh_memory(float(np.prod(settings.mesh_numbers, dtype=float)), 1)
-        self.on_settings(mode, settings)
-        return result
+        if np.shape(mesh := settings.mesh_numbers) == (3,):
+            if np.min(mesh) < 1:
+                raise PCPError(f"Mesh numbers must be positive, not {np.ravel(mesh).tolist()}.")
+            check_mesh_memory(float(np.prod(mesh, dtype=float)), 1)
 
     def _cell_info(self, settings: Any, filename: Any, **options: Any) -> Any:
         """Accept a yaml of phonopy, too. It keeps fc2 and cells in its calculator's units."""
@@ -159,13 +164,10 @@ class Command:
             with reading(filename):
                 is_phonopy = re.search(r"^phonopy:", text.head(Path(filename)), re.MULTILINE)
             if is_phonopy:
-                axes = settings.primitive_matrix
+                axes, symprec = settings.primitive_matrix, settings.symmetry_tolerance or 1e-5
+                chosen = {} if axes is None else {"primitive_matrix": axes}
                 self._harmonic = made = as_phono3py(
-                    phonopy.load(
-                        filename,
-                        symprec=settings.symmetry_tolerance or 1e-5,
-                        **{"primitive_matrix": axes} if axes is not None else {},
-                    )
+                    phonopy.load(filename, symprec=symprec, **chosen)
                 )
                 return Phono3pyCellInfoResult(
                     made.unitcell,
@@ -203,14 +205,10 @@ class Command:
             settings.read_gamma = True  # which is how phono3py goes on without an fc3
         self._plain["_produce_force_constants"](ph3, settings, *args)
         if ph3.grid is not None:
-            check_mesh_memory(len(ph3.grid.addresses), len(ph3.primitive))
-            points = self._settings.grid_points
-            if points is not None and not 0 <= np.min(points) <= np.max(points) < len(
-                ph3.grid.addresses
-            ):
-                raise PCPError(
-                    f"The grid points of this mesh run from 0 to {len(ph3.grid.addresses) - 1}."
-                )
+            count, points = len(ph3.grid.addresses), settings.grid_points
+            check_mesh_memory(count, len(ph3.primitive))
+            if points is not None and not 0 <= np.min(points) <= np.max(points) < count:
+                raise PCPError(f"The grid points of this mesh run from 0 to {count - 1}.")
         bands = np.concatenate(ph3.band_indices)
         if not 0 <= bands.min() <= bands.max() < 3 * len(ph3.primitive):
             raise PCPError(f"The bands of this crystal run from 1 to {3 * len(ph3.primitive)}.")

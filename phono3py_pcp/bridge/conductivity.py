@@ -23,6 +23,7 @@ from phono3py_pcp.bridge.interaction import PCPInteraction
 from phono3py_pcp.bridge.output import Output
 from phono3py_pcp.bridge.patching import replaced
 from phono3py_pcp.bridge.report import Report
+from phono3py_pcp.devices import uses_torch_kernels
 from phono3py_pcp.errors import PCPError, PCPWarning
 from phono3py_pcp.formats.checkpoint import Checkpoint
 from phono3py_pcp.limits import require_memory
@@ -121,21 +122,17 @@ class ConductivityRun:
         bands = interaction.band_indices
         workers = self._workers(integration, settings, [third, fourth])
         run = Run(integration, grid_points, bands, transport, settings, workers)
-        report._axes = list(calculator.sigmas), calculator.temperatures, grid_points, bands
-        report._split_umklapp = split
         if is_rta:
             self._enter_rta(calculator, run, third, fourth)
         else:
             self._enter_direct(calculator, run, third, fourth)
-        if report._rates is not None and fourth is not None and transport is not None:
-            gamma3 = report._rates.gamma - report._rates.gamma4
-            report.kappa_3ph = transport.contributions(gamma3).sum(axis=(3, 4))
         if is_rta and report.unchecked and settings.tolerance is not None and not self._log_level:
             message = f"The error of kappa was not checked: {'; '.join(report.unchecked)}."
             warnings.warn(message, PCPWarning, stacklevel=2)
 
     def _enter_rta(self, calculator: Any, run: Run, third: Operand, fourth: Operand | None) -> None:
-        self.report._rates = rates = run.compute(third, fourth)
+        rates = run.compute(third, fourth)
+        self.report.take(run, rates)
         self.report.unchecked, self.report.kappa_error = rates.unchecked, rates.kappa_error
         if rates.check is not None:
             points = run.grid_points.tolist()
@@ -157,18 +154,17 @@ class ConductivityRun:
         """
         report, tolerance = self.report, run.settings.tolerance
         report.unchecked = ["the self-check covers the RTA, not the direct solution"]
-        if fourth is not None:
-            report._rates = run.compute(Operand(third.working), fourth)
+        rates = None if fourth is None else run.compute(Operand(third.working), fourth)
+        report.take(run, rates)
+        if rates is not None:
             calculator._collision_solver = solver.CollisionSolver(
-                calculator._collision_solver, np.asarray(report._rates.gamma4), run.grid_points
+                calculator._collision_solver, np.asarray(rates.gamma4), run.grid_points
             )
         if not third.is_compressed and fourth is None:
             report.kappa_error = np.zeros((len(calculator.sigmas), len(calculator.temperatures), 3))
             report.unchecked = []
         if run.transport is not None and third.uncompressed is not None and tolerance is not None:
-            report.kappa_rta_error = run.compression_error(
-                third, report._rates.gamma4 if report._rates else 0.0
-            )
+            report.kappa_rta_error = run.compression_error(third, rates.gamma4 if rates else 0.0)
             if (worst := np.abs(report.kappa_rta_error).max()) > tolerance:
                 warnings.warn(
                     f"The direct solution is not corrected, and in the RTA this vertex is off by "
@@ -186,7 +182,7 @@ class ConductivityRun:
             )
         workers = Workers(
             self.team,
-            threads=1 if settings.device not in (None, "cpu") else None,
+            threads=1 if uses_torch_kernels(settings.device) else None,
             checkpoint=self._checkpoint,
             progress=self._log_level > 0,
         )
@@ -229,15 +225,12 @@ def _check_memory(
     points = len(grid.addresses)
     stars = points / len(grid.rotations) if options["is_kappa_star"] else points
     stars = stars if options["grid_points"] is None else len(options["grid_points"])
-    needed = points * bands * (150 + 16 * bands) + 8 * cases * stars * bands * (
-        50 if fourth else 30
-    )
+    needed = points * bands * (150.0 + 16 * bands)
+    needed += 8 * cases * stars * bands * (50 if fourth else 30)
     if options["method"].endswith("lbte"):
-        size = (
-            points if options["is_reducible_collision_matrix"] else 3 * points / len(grid.rotations)
-        )
-        rows = size if options["grid_points"] is None else 3
-        needed += 8 * cases * rows * size * bands**2
+        is_reducible = options["is_reducible_collision_matrix"]
+        size = points if is_reducible else 3 * points / len(grid.rotations)
+        needed += 8 * cases * (size if options["grid_points"] is None else 3) * size * bands**2
     require_memory(needed, "This calculation", "Use a coarser mesh or fewer temperatures.")
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from phono3py_pcp.formats.factors import Factors
 from phono3py_pcp.scattering import four_phonon, three_phonon
-from phono3py_pcp.scattering.rates import NOISE_DEVIATIONS, Rates, RateSettings
+from phono3py_pcp.scattering.rates import NOISE_DEVIATIONS, Rates, RateSettings, Run
 from phono3py_pcp.tensors.arrays import Bools, Floats, Ints
 
 _MUCH_RECOMPUTED, _POOR_LOSS = 0.3, 0.05
@@ -46,6 +46,16 @@ class Report:
         return (
             round(self._rates.fourth.samples.mean()) if self._rates and self._rates.fourth else None
         )
+
+    def take(self, run: Run, rates: Rates | None) -> None:
+        """Record the modes of a run, and their rates if ours have computed them."""
+        integration = run.integration
+        sigmas = [broadening.sigma for broadening in integration.broadenings]
+        self._axes = sigmas, integration.temperatures, run.grid_points, run.bands
+        self._rates, self._split_umklapp = rates, integration.split_umklapp
+        if rates is not None and rates.fourth is not None and run.transport is not None:
+            contributions = run.transport.contributions(rates.gamma - rates.gamma4)
+            self.kappa_3ph = contributions.sum(axis=(3, 4))
 
     @property
     def recomputed(self) -> Bools | None:

@@ -88,9 +88,8 @@ def load_job(args: argparse.Namespace, name: str, *, writes: bool = True) -> Job
     def check(mode: str, settings: Any) -> None:
         if mode not in (command.RTA, command.LBTE):
             raise PCPError(f"{name} needs --br or --lbte.")
-        for setting, option in _FILE_SETTINGS.items():
-            if getattr(settings, setting) is not None and getattr(settings, setting) is not False:
-                raise PCPError(f"{name} computes kappa anew for all modes: leave out {option}.")
+        if option := command.first_given(settings, _FILE_SETTINGS):
+            raise PCPError(f"{name} computes kappa anew for all modes: leave out {option}.")
 
     def intercept(ph3: Phono3py) -> None:
         jobs.append(command.intercept(ph3))

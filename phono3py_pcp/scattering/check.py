@@ -15,11 +15,14 @@ from phono3py_pcp.scattering.three_phonon import ERROR
 from phono3py_pcp.scattering.transport import Transport
 from phono3py_pcp.tensors.arrays import Bools, Floats, Ints
 
-_DRAWS = 48
+_DRAWS = 64
 _FIRST_SHARE = 0.02  # of the modes, recomputed outright in the first round
 # Standard errors in the bound. Errors have heavy tails, and the check stops at the first
 # round that looks good, so 2 would cover too little; benchmarks/bound.py tests this value.
 _DEVIATIONS = 3.5
+# Draws go where the error is large, and can miss a small one in some other component or at
+# another temperature. This share of the tolerance is added to every bound for that.
+_UNSEEN = 0.05
 # A mode whose compressed rate is far too high hides its share of κ. This much importance is
 # therefore given by what each mode would carry with a rate ∝ f², whatever the model says.
 _MODEL_FREE = 0.3
@@ -95,6 +98,7 @@ def check(
             expanded = errors[:, draws] / weights[draws]
             estimate = expanded.mean(axis=1) - errors[:, np.unique(draws)].sum(axis=1)
             bound = np.abs(estimate) + _DEVIATIONS * expanded.std(axis=1, ddof=1) / np.sqrt(_DRAWS)
+            bound += _UNSEEN * tolerance * (scales.ravel() > 0)
             bound /= np.maximum(1 - bound, 0.1)  # relative to the true κ, which may be lower
         if bound.max() <= tolerance or not len(draws):
             estimate, bound, removed = (

@@ -20,6 +20,7 @@ from phono3py_pcp.tensors.model import PCPModel
 State = vertex3_pcp.PCPState | vertex3_full.FullState
 # Bands of one grid point that share a sweep. More would push its state out of the cache.
 _MOST_SLOTS = 12
+_POINTS_TOGETHER = 8
 
 
 class Scratch(NamedTuple):
@@ -31,11 +32,11 @@ class Scratch(NamedTuple):
 
 
 class Triplets(NamedTuple):
-    """Triplets of one grid point, and where each adds to the coefficients."""
+    """Triplets, and where each adds to the coefficients."""
 
     points: Ints  # (triplets, 3)
     multiplicities: Floats  # (triplets,)
-    parts: Ints  # (triplets,), index of the part of γ, such as normal or Umklapp
+    parts: Ints  # (triplets,), index of the sum it joins: a grid point's normal part, say
     levels: Ints  # (triplets, 2, bands), index of the occupation of each band of q1 and q2
 
     def batch(self, chosen: slice | Ints) -> Triplets:
@@ -61,6 +62,9 @@ class Kernel3:
         else:
             self._vertex = vertex3_full.FullVertex(tensor, mesh, dtype)
         self._num_bands = mesh.num_bands
+        # Grid points that one sweep can take together. The table of a model is far larger than
+        # the cache, and neighbouring points need the same rows of it.
+        self.most_points = _POINTS_TOGETHER if isinstance(tensor, PCPModel) else 1
 
     def add_coefficients(
         self,
@@ -69,16 +73,17 @@ class Kernel3:
         bands: Ints,
         energies: Floats,
     ) -> None:
-        """For each shell and its array (bands, parts, levels), add the coefficients of γ.
+        """For each shell and its array (parts, levels, bands), add the coefficients of γ.
 
         γ is linear in the occupations n + 1/2 of the levels: n1 + n2 + 1 and n1 - n2 are
-        their sum and their difference. One sweep thus serves every temperature.
+        their sum and their difference. One sweep thus serves every temperature. `energies`
+        (parts, bands) holds the frequencies of the first phonon.
         """
         scratch = self._scratch()
         for state, chosen, slots in self._batches(triplets.points, bands):
-            batch = triplets.batch(chosen)
+            batch, own = triplets.batch(chosen), energies[:, slots].copy()
             for shell, coefficients in jobs:
-                _sweep(state, shell, energies[slots], batch, scratch, coefficients[slots])
+                _sweep(state, shell, own, batch, scratch, slots.start, coefficients)
 
     def strengths(self, triplets: Ints, bands: Ints, skipped: Ints) -> Floats:
         """Return |V|² / (f0 f1 f2), (triplets, bands, all bands, all bands); 0 where `skipped`."""
@@ -94,8 +99,8 @@ class Kernel3:
     def _batches(self, triplets: Ints, bands: Ints) -> Iterator[tuple[State, Ints | slice, slice]]:
         """Yield a state with its triplets and its slots, until all are covered."""
         first, most = triplets[:, 0], self._vertex.most_triplets
-        groups: list[Ints | slice] = [slice(None)]
-        if len(first) > most or (first != first[0]).any():
+        groups: list[Ints | slice] = [slice(at, at + most) for at in range(0, len(first), most)]
+        if self.most_points == 1 and (first != first[0]).any():
             # On the surface of the zone, phono3py may use several images of the first point.
             images = [np.flatnonzero(first == point) for point in np.unique(first)]
             groups = [own[at : at + most] for own in images for at in range(0, len(own), most)]
@@ -119,9 +124,10 @@ def _choose_vertex(state: Any, triplet: Any, hits: Any, count: Any, out: Any) ->
 def _sweep(
     state: State,
     shell: energy.Shell,
-    energies: Floats,
+    energies_by_part: Floats,
     triplets: Triplets,
     scratch: Scratch,
+    first_slot: int,
     coefficients: Floats,
 ) -> None:
     simd.keep_loops_rolled()
@@ -129,6 +135,7 @@ def _sweep(
     points, multiplicities, parts, levels = triplets
     for triplet in range(len(points)):
         point1, point2 = points[triplet, 1], points[triplet, 2]
+        energies, sums = energies_by_part[parts[triplet]], coefficients[parts[triplet]]
         count = energy.screen(shell, energies, point1, point2, hits)
         count = energy.narrow(shell, energies, point1, point2, hits, count)
         modes1, modes2 = state.table[state.rows[triplet, 1]], state.table[state.rows[triplet, 2]]
@@ -143,12 +150,15 @@ def _sweep(
             fetched1, fetched2 = fetched1 | 1 << (band1 & 63), fetched2 | 1 << (band2 & 63)
             weights[index] = energy.weight(shell, energies, point1, point2, hits[index])
         _squared_vertices(state, triplet, hits, count, strengths)
+        levels1, levels2 = levels[triplet, 0], levels[triplet, 1]
+        multiplicity = multiplicities[triplet]
         for index in range(count):
             channel, slot, band1, band2 = hit_list.unpack(hits[index])
             s1, s2 = energy.signs(channel)
-            rate = multiplicities[triplet] * weights[index] * strengths[index]
-            coefficients[slot, parts[triplet], levels[triplet, 0, band1]] += s2 * rate
-            coefficients[slot, parts[triplet], levels[triplet, 1, band2]] += s1 * rate
+            rate = multiplicity * weights[index] * strengths[index]
+            # Unsigned indices spare numba its test for negative ones.
+            sums[np.uint32(levels1[band1]), np.uint32(first_slot + slot)] += s2 * rate
+            sums[np.uint32(levels2[band2]), np.uint32(first_slot + slot)] += s1 * rate
 
 
 @kernel

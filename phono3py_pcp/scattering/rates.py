@@ -144,7 +144,8 @@ class Run:
         seconds: dict[str, float] = {}
         with _timed(seconds, "three-phonon"):
             tasks = [(point, tuple(self.bands.tolist())) for point in self.grid_points.tolist()]
-            found = self.workers.map("Three-phonon rates", self._three_phonon(third.working), tasks)
+            compute = self._three_phonon(third.working)
+            found = self.workers.map("Three-phonon rates", compute, tasks, compute.most_tasks)
             rates = Rates(np.stack(found, axis=3), seconds=seconds)
         if fourth is not None:
             with _timed(seconds, "four-phonon"):
@@ -183,7 +184,8 @@ class Run:
             tasks = [
                 (grid_points[i], bands, n, round_) for i, n in zip(chosen, points, strict=True)
             ]
-            return np.stack(self.workers.map("Four-phonon rates", compute, tasks), axis=2)
+            found = self.workers.map("Four-phonon rates", lambda own: [compute(*own[0])], tasks)
+            return np.stack(found, axis=2)
 
         if settings.samples is None:
             weighed = None if self.transport is None else (self.transport, gamma3)

@@ -35,12 +35,19 @@ class Team:
 
     def from_leader(self, compute: Callable[[], T]) -> T:
         """Compute on the leader alone, and give all ranks the result."""
-        result = compute() if self.is_leader else None
-        return self._communicator.bcast(result) if self._communicator else result  # type: ignore[return-value]
+        result: Any = compute() if self.is_leader else None
+        return self._meet().bcast(result) if self._communicator else result
 
     def gather(self, own: T) -> list[T]:
         """Give all ranks the values of all ranks."""
-        return self._communicator.allgather(own) if self._communicator else [own]
+        return self._meet().allgather(own) if self._communicator else [own]
+
+    def _meet(self) -> Any:
+        """Wait for all ranks asleep; MPI's own waiting spins on a core that another could use."""
+        request = self._communicator.Ibarrier()
+        while not request.Test():
+            time.sleep(1e-3)
+        return self._communicator
 
     def let_leader_fail_first(self) -> None:
         """Wait a moment: if the leader meets the same error, it alone reports it."""

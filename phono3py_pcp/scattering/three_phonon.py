@@ -25,6 +25,8 @@ _SPACING = 0.25
 class Kernel(Protocol):
     """Three-phonon sums of one tensor on some device; see `kernels3.Kernel3`."""
 
+    most_points: int
+
     def add_coefficients(
         self,
         jobs: Sequence[tuple[Shell, Floats]],
@@ -51,60 +53,85 @@ class ThreePhonon:
         self._samples, self._seed = samples, seed
         # Built now, so that the threads do not race for them.
         self._shells, self._occupations = integration.shells, integration.occupations
+        self.most_tasks = kernel.most_points if samples is None else 1
 
-    def __call__(self, grid_point: int, bands: Sequence[int]) -> Floats:
-        """Return γ in THz, (3, broadenings, temperatures, bands): normal, Umklapp, error."""
-        chosen = np.array(bands)
-        active = self._mesh.active[grid_point, chosen]
-        # (bands, broadenings, replicas, 2, temperatures)
-        found = self._replicas(grid_point, chosen, self._shells)
+    def __call__(self, tasks: Sequence[tuple[int, Sequence[int]]]) -> list[Floats]:
+        """Return γ in THz for each pair of a grid point and bands; all have the same bands.
+
+        A result is (3, broadenings, temperatures, bands): normal, Umklapp, standard error.
+        """
+        grid_points, bands = [point for point, _ in tasks], np.array(tasks[0][1])
+        sums = self._replicas(grid_points, bands, self._shells)
+        return [
+            self._finish(point, bands, found)
+            for point, found in zip(grid_points, sums, strict=True)
+        ]
+
+    def _finish(self, grid_point: int, bands: Ints, found: Floats) -> Floats:
         if any(broadening.sigma for broadening in self._integration.broadenings):
-            faint = active & (found.sum(axis=3).max(axis=3).min(axis=(1, 2)) < _FAINT)
+            smallest = found.sum(axis=1).max(axis=2).min(axis=(0, 1))
+            faint = self._mesh.active[grid_point, bands] & (smallest < _FAINT)
             if faint.any():
                 shells = self._integration.shells_with_tails
-                found[faint] = self._replicas(grid_point, chosen[faint], shells)
-        found = np.tensordot(found, self._mesh.degenerate_mean(grid_point, chosen), (0, 0))
-        replicas = found.shape[1]
-        result = np.zeros((3, len(found), *found.shape[3:]))
-        result[:ERROR] = found.mean(axis=1).swapaxes(0, 1)
-        if replicas > 1:
-            result[ERROR] = found.sum(axis=2).std(axis=1, ddof=1) / np.sqrt(replicas)
+                found[..., faint] = self._replicas([grid_point], bands[faint], shells)[0]
+        found = found @ self._mesh.degenerate_mean(grid_point, bands)
+        result = np.zeros((3, *found.shape[2:]))
+        result[: found.shape[1]] = found.mean(axis=0)
+        if len(found) > 1:
+            result[ERROR] = found.sum(axis=1).std(axis=0, ddof=1) / np.sqrt(len(found))
         return result
 
-    def _replicas(self, grid_point: int, bands: Ints, shells: list[list[Shell]]) -> Floats:
-        mesh, split = self._mesh, self._integration.split_umklapp
-        sampled = self._sample(grid_point)
-        if sampled is None:
-            points, multiplicities = mesh.find_triplets(grid_point)
-            replicas, levels = 1, mesh.levels[1][points[:, 1:]]
-            occupations = self._occupations[None]
-            umklapp = mesh.addresses[points].sum(axis=1).any(axis=1) if split else False
-        else:
-            replicas, count = sampled.shape[:2]
-            points = sampled.reshape(-1, 3)
-            multiplicities = np.full(len(points), mesh.size / count)
-            # A sample meets few of the mesh's levels, so each of its modes gets its own.
-            levels = np.arange(2 * mesh.num_bands * len(points), dtype=np.int32)
-            levels = levels.reshape(len(points), 2, -1)
-            occupations = self._occupations[mesh.levels[1][sampled[:, :, 1:]].reshape(replicas, -1)]
-            umklapp = mesh.is_umklapp(points) if split else False
-        parts = np.zeros(len(points), dtype=np.int64) + umklapp
-        triplets = Triplets(points, multiplicities * self._integration.units[3], parts, levels)
-
-        energies = np.where(mesh.active[grid_point], mesh.phonons.frequencies[grid_point], 1e20)
-        shape = (len(shells), len(bands), 1 + split, replicas * occupations.shape[1])
-        coefficients = np.zeros(shape)
+    def _replicas(self, grid_points: list[int], bands: Ints, shells: list[list[Shell]]) -> Floats:
+        """Return γ (points, replicas, normal and Umklapp, broadenings, temperatures, bands)."""
+        mesh, kinds = self._mesh, 1 + self._integration.split_umklapp
+        sampled = self._sample(grid_points[0])
+        triplets, occupations = self._all(grid_points) if sampled is None else self._some(sampled)
+        replicas, levels = occupations.shape[:2]
+        energies = np.where(mesh.active[grid_points], mesh.phonons.frequencies[grid_points], 1e20)
+        coefficients = np.zeros(
+            (len(shells), len(grid_points) * kinds, replicas * levels, len(bands))
+        )
         jobs = [
             (shell, out) for group, out in zip(shells, coefficients, strict=True) for shell in group
         ]
-        self._kernel.add_coefficients(jobs, triplets, bands, energies[bands])
-
-        by_replica = coefficients.reshape(-1, replicas, occupations.shape[1]).swapaxes(0, 1)
-        gamma = (
-            (by_replica @ occupations).reshape(replicas, *shape[:3], -1).transpose(2, 1, 0, 3, 4)
+        self._kernel.add_coefficients(
+            jobs, triplets, bands, np.repeat(energies[:, bands], kinds, axis=0)
         )
-        gamma = gamma / np.array([len(group) for group in shells])[:, None, None, None]
-        return gamma if split else np.concatenate([gamma, np.zeros_like(gamma)], axis=3)
+        shape = (len(shells), len(grid_points), kinds, replicas, levels, len(bands))
+        gamma = (occupations.mT @ coefficients.reshape(shape)).transpose(1, 3, 2, 0, 4, 5)
+        return gamma * self._integration.units[3] / np.reshape(list(map(len, shells)), (-1, 1, 1))
+
+    def _all(self, grid_points: list[int]) -> tuple[Triplets, Floats]:
+        """Return the irreducible triplets of some grid points in the order of q1."""
+        found = [self._mesh.find_triplets(point) for point in grid_points]
+        points, multiplicities = map(np.concatenate, zip(*found, strict=True))
+        parts = np.repeat(np.arange(len(found)), [len(own) for own, _ in found])
+        if len(found) > 1:
+            by_q1 = np.argsort(points[:, 1], kind="stable")
+            points, multiplicities, parts = (
+                a.take(by_q1, axis=0) for a in (points, multiplicities, parts)
+            )
+        if self._integration.split_umklapp:
+            parts = 2 * parts + self._mesh.addresses[points].sum(axis=1).any(axis=1)
+        levels = self._mesh.levels[1].take(points[:, 1:], axis=0)
+        return Triplets(points, multiplicities.astype(float), parts, levels), self._occupations[
+            None
+        ]
+
+    def _some(self, sampled: Ints) -> tuple[Triplets, Floats]:
+        """Return sampled triplets. They meet few levels, so each of their modes gets its own."""
+        mesh, points = self._mesh, sampled.reshape(-1, 3)
+        parts = np.zeros(len(points), dtype=np.int64)
+        if self._integration.split_umklapp:
+            parts += mesh.is_umklapp(points)
+        levels = np.arange(2 * mesh.num_bands * len(points), dtype=np.int32).reshape(
+            len(points), 2, -1
+        )
+        of_mesh = mesh.levels[1].take(sampled[:, :, 1:], axis=0).reshape(len(sampled), -1)
+        multiplicities = np.full(len(points), mesh.size / sampled.shape[1])
+        return Triplets(points, multiplicities, parts, levels), self._occupations.take(
+            of_mesh, axis=0
+        )
 
     def _sample(self, grid_point: int) -> Ints | None:
         """Return triplets (replicas, triplets, 3) on whole lines, or None if all are fewer."""

@@ -75,6 +75,8 @@ class _TorchVertex:
 class TorchKernel3(_TorchVertex):
     """Three-phonon sums on a torch device; see `kernels3.Kernel3` for the interface."""
 
+    most_points = 1
+
     def __init__(
         self, tensor: ForceConstants | PCPModel, mesh: Mesh, backend: TorchBackend
     ) -> None:
@@ -101,7 +103,7 @@ class TorchKernel3(_TorchVertex):
         energies: Floats,
         shape: tuple[int, ...],
     ) -> torch.Tensor:
-        """Return the coefficients (bands, parts, levels), on the device."""
+        """Return the coefficients (parts, levels, bands), on the device."""
         put = self._backend.put
         if id(shell) not in self._shells:  # the host's copy is kept, so that its id stays taken
             self._shells[id(shell)] = shell, Shell(*[*map(put, shell[:4]), *shell[4:]])  # type: ignore[arg-type]
@@ -111,18 +113,20 @@ class TorchKernel3(_TorchVertex):
             put(triplets.multiplicities),
             put(bands),
         )
-        places = put(triplets.levels + shape[2] * triplets.parts[:, None, None])
-        own = put(energies.clip(max=1e6))[:, None, None]
-        sums = self._backend.zeros((shape[0], shape[1] * shape[2]), self._backend.real_dtype)
+        places = put(triplets.levels + shape[1] * triplets.parts[:, None, None])
+        own = put(energies.clip(max=1e6)[triplets.parts])[:, :, None, None]
+        sums = self._backend.zeros((shape[0] * shape[1], shape[2]), self._backend.real_dtype)
         numbers = len(bands) * self._num_bands**2 * (10 if shell.sigma else 24 * 12)
         for batch in self._batches(len(points), numbers):
             strengths = (
                 self.squared(points[batch], chosen) * multiplicities[batch, None, None, None]
             )
-            decay, first, second = self._weights(shell, own, points[batch, 1], points[batch, 2])
+            decay, first, second = self._weights(
+                shell, own[batch], points[batch, 1], points[batch, 2]
+            )
             for partner, factor in enumerate((decay + first - second, decay - first + second)):
-                rates = (strengths * factor).sum(dim=3 - partner).transpose(0, 1).flatten(1)
-                sums.index_add_(1, places[batch, partner].flatten(), rates)
+                rates = (strengths * factor).sum(dim=3 - partner).mT.flatten(0, 1)
+                sums.index_add_(0, places[batch, partner].flatten(), rates)
         return sums.view(shape)
 
     def strengths(self, triplets: Ints, bands: Ints, skipped: Ints) -> Floats:

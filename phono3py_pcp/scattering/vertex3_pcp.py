@@ -38,7 +38,7 @@ class PCPVertex:
         self.most_triplets = self._table.most_points // 2
 
     def state(self, triplets: Ints, bands: Ints) -> PCPState:
-        """Return the state for triplets that share their first point."""
+        """Return the state for any triplets."""
         table, rows = self._table.covering(triplets)
         return PCPState(table, rows, bands, cx.aligned_zeros(self._pair_shape, table.dtype))
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
+from itertools import chain
 from typing import Any
 
 from threadpoolctl import ThreadpoolController
@@ -15,6 +16,7 @@ from phono3py_pcp.scattering.team import Team
 from phono3py_pcp.tensors.arrays import Floats
 
 Task = tuple[Any, ...]  # integers and tuples of integers
+_SHARES = 8  # groups of tasks for each thread, at least, so that all end at about the same time
 _blas = cache(ThreadpoolController)
 
 
@@ -36,13 +38,19 @@ class Workers:
         self.num_stored = len(self._stored)
 
     def map(
-        self, stage: str, function: Callable[..., Floats], tasks: Sequence[Task]
+        self,
+        stage: str,
+        function: Callable[[list[Any]], list[Floats]],
+        tasks: Sequence[Task],
+        together: int = 1,
     ) -> list[Floats]:
-        """Return `function(*task)` of every task, on every rank."""
+        """Return every task's result on every rank. `function` takes up to `together` tasks."""
         names = [f"{stage} {task}" for task in tasks]
-        own = range(self._team.rank, len(tasks), self._team.size)
+        size = max(1, min(together, len(tasks) // (_SHARES * self._threads * self._team.size)))
+        own = [i for i in range(len(tasks)) if i // size % self._team.size == self._team.rank]
         results = {i: self._stored.pop(names[i]) for i in own if names[i] in self._stored}
         missing = [index for index in own if index not in results]
+        groups = [missing[start : start + size] for start in range(0, len(missing), size)]
         # Each thread works on its own grid point, so BLAS must not start more.
         with (
             _blas().limit(limits=1, user_api="blas"),
@@ -50,8 +58,8 @@ class Workers:
             ThreadPoolExecutor(self._threads) as pool,
         ):
             try:
-                finished = pool.map(lambda index: function(*tasks[index]), missing)
-                for index, result in zip(missing, finished, strict=True):
+                finished = pool.map(lambda group: function([tasks[i] for i in group]), groups)
+                for index, result in zip(missing, chain.from_iterable(finished), strict=True):
                     results[index] = result
                     if self._checkpoint:
                         self._checkpoint.add(names[index], result)

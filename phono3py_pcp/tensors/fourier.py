@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from phono3py_pcp.limits import require_memory
 from phono3py_pcp.tensors.arrays import AnyArray, Complexes, Floats, spread_points
 from phono3py_pcp.tensors.force_constants import ForceConstants
 from phono3py_pcp.tensors.model import PCPModel
@@ -129,6 +130,9 @@ def transform_at(tensor: ForceConstants | PCPModel, qpoints: Floats) -> Complexe
     """Return the Fourier transform at many tuples, to single precision."""
     backend = Backend(double=False)  # its cosines are many times faster
     transform = transform_of(tensor, backend)
+    result = 8.0 * len(qpoints) * (3 * len(tensor.crystal)) ** tensor.order
+    work = f"fc{tensor.order} on a cell of {len(tensor.crystal)} atoms"
+    require_memory(4 * result + 8 * transform.footprint, work, "")
     step = max(1, BATCH_NUMBERS // transform.footprint)
     batches = (qpoints[start : start + step] for start in range(0, len(qpoints), step))
     return np.concatenate([transform(backend.put(batch)) for batch in batches])

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from phono3py_pcp.limits import require_memory
 from phono3py_pcp.tensors.arrays import Bools, Floats, Ints, unique_rows
 from phono3py_pcp.tensors.crystal import Crystal
 from phono3py_pcp.tensors.force_constants import ForceConstants
@@ -48,16 +49,20 @@ class Supercell:
         (phono3py's `make_r0_average`), blocks whose images depend on which index comes
         first are averaged over that choice.
         """
+        order = indices.shape[1]
+        images = self.image_counts[indices[:, :1], indices[:, 1:]].prod(axis=1).sum()
+        copies = 3 * order  # while blocks are permuted and merged
+        require_memory(8.0 * copies * images * 3**order, f"Unfolding fc{order}", "Cut its range.")
         source = np.arange(len(indices))
         cells = np.zeros((len(indices), 1, 3), dtype=np.int64)
         weights = np.ones(len(indices))
-        for slot in range(1, indices.shape[1]):
+        for slot in range(1, order):
             pairs = indices[source, 0], indices[source, slot]
             counts = self.image_counts[pairs]
             rows = np.repeat(np.arange(len(source)), counts)
             within = np.arange(len(rows)) - (np.cumsum(counts) - counts)[rows]
-            images = self.image_cells[self.image_starts[pairs][rows] + within]
-            cells = np.concatenate([cells[rows], images[:, None]], axis=1)
+            found = self.image_cells[self.image_starts[pairs][rows] + within]
+            cells = np.concatenate([cells[rows], found[:, None]], axis=1)
             source, weights = source[rows], (weights / counts)[rows]
         atoms = np.hstack([indices[:, :1], self.atoms[indices[:, 1:]]])[source]
         values = (values[source].T * weights).T
