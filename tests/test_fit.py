@@ -16,7 +16,7 @@ from phono3py_pcp.tensors.expansion import expand
 
 
 def objective_and_modes(ph3, tensor, penalty):
-    metric = build_metric(tensor.crystal, 3.0, phonon_solver(ph3))
+    metric = build_metric(tensor.crystal, tensor.order, 3.0, phonon_solver(ph3))
     supports = supports_around_atoms(tensor.crystal, 3.0)
     bases = build_bases(supports, metric, sum_rule=True, penalty=penalty)
     targets = target.build_targets(tensor, metric, bases, torch.zeros(0, dtype=torch.float64))

@@ -51,7 +51,9 @@ class Fitter:
         supports = supports_around_atoms(tensor.crystal, self.radius)
         is_thermal = settings.metric == "thermal"
         _check_memory(supports, tensor.order, None, 0)
-        self._metric = build_metric(tensor.crystal, self.radius, phonons if is_thermal else None)
+        self._metric = build_metric(
+            tensor.crystal, tensor.order, self.radius, phonons if is_thermal else None
+        )
         _check_memory(supports, tensor.order, self._metric, settings.rank)
         self._meter = LossMeter(tensor, phonons)
         self._scale = getattr(self._meter.norms, settings.metric)

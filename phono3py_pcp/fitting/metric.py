@@ -16,7 +16,8 @@ from phono3py_pcp.tensors.phonons import Phonons, PhononSolver
 
 # The mesh spans this many support radii, so that a term hardly meets its own images.
 _SPAN_IN_RADII = 3.0
-_LEAST_SPAN = 18.0  # Å
+# Å. κ hangs on the three-phonon rates of long waves, which a small mesh does not see.
+_LEAST_SPAN, _LEAST_SPAN_AT_HIGH_ORDER = 18.0, 12.0
 # Soft and imaginary modes are weighted as if they had this share of the top frequency.
 _FREQUENCY_FLOOR = 0.03
 
@@ -55,9 +56,12 @@ class Metric:
         return (on_sites * phases[:, None, :, None]).reshape(kept, bands, -1)
 
 
-def build_metric(crystal: Crystal, radius: float, phonons: PhononSolver | None) -> Metric:
+def build_metric(
+    crystal: Crystal, order: int, radius: float, phonons: PhononSolver | None
+) -> Metric:
     """Return the thermal metric, or without phonons the Frobenius metric."""
-    mesh = _mesh_spanning(crystal, max(_SPAN_IN_RADII * radius, _LEAST_SPAN))
+    least = _LEAST_SPAN if order == 3 else _LEAST_SPAN_AT_HIGH_ORDER
+    mesh = _mesh_spanning(crystal, max(_SPAN_IN_RADII * radius, least))
     points = box_points(mesh)
     own, opposite = np.arange(len(points)), box_index(-points, mesh)
     kept = own <= opposite
