@@ -10,6 +10,7 @@ import sys
 import time
 from dataclasses import replace
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 from common import (
@@ -33,6 +34,7 @@ from phono3py_pcp.bridge.harmonic import phonon_solver
 from phono3py_pcp.bridge.sources import operations_of
 from phono3py_pcp.fitting.fitter import Fitter
 from phono3py_pcp.formats import kappa as kappa_file
+from phono3py_pcp.scattering import effort, four_phonon
 from phono3py_pcp.scattering.rates import Operand, RateSettings, Run
 from phono3py_pcp.scattering.team import Team
 from phono3py_pcp.scattering.workers import Workers
@@ -84,6 +86,9 @@ def models(ph3, top: pcp.Factors, ranks) -> dict:
     return found | {top.rank: top.model, "full": top.source}
 
 
+# No error bars are needed here, and one pair of ZrO2 already holds 46,656 processes a mode.
+@patch.object(four_phonon, "REPLICAS", 2)
+@patch.object(effort, "REPLICAS", 2)
 def material(name: str) -> dict:
     """Return κ at each rank, and how the rates agree at the paper's."""
     rank, mesh, smearing, _ = SETTINGS[name]

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from phono3py.conductivity import factory, lbte_init, rta_init
@@ -18,7 +18,7 @@ from phono3py.conductivity.velocity_solvers import GroupVelocitySolver
 from phono3py.phonon3.interaction import all_bands_exist
 
 from phono3py_pcp.bridge import solver
-from phono3py_pcp.bridge.grid import integration_of
+from phono3py_pcp.bridge.grid import TripletFinder, integration_of
 from phono3py_pcp.bridge.interaction import PCPInteraction
 from phono3py_pcp.bridge.output import Output
 from phono3py_pcp.bridge.patching import replaced
@@ -140,7 +140,10 @@ class ConductivityRun:
                 zip(points, rates.check.recomputed, strict=True)
             )
         mesh = run.integration.mesh
-        counted = mesh if self._log_level and run.settings.triplets_on(mesh) is None else None
+        finder = cast(TripletFinder, mesh.find_triplets)
+        for counts in self.team.gather(finder.counts):
+            finder.counts |= counts
+        counted = finder if self._log_level and run.settings.triplets_on(mesh) is None else None
         calculator._scattering_solver = solver.ScatteringSolver(
             calculator._scattering_solver, rates, run.grid_points, counted
         )

@@ -31,6 +31,7 @@ class TripletFinder:
     def __init__(self, grid: BZGrid, use_symmetry: bool) -> None:
         self._grid, self._use_symmetry = grid, use_symmetry
         self._basis, to_reduced = get_reduced_bases_and_tmat_inv(grid.reciprocal_lattice)
+        self.counts: dict[int, int] = {}  # of the grid points seen so far
         self._axes = np.ascontiguousarray(to_reduced @ grid.Q)
 
     def with_maps(self, grid_point: int) -> tuple[Ints, Ints, Ints, Ints]:
@@ -54,8 +55,13 @@ class TripletFinder:
             self._basis,
             dense_layout,
         )
+        self.counts[int(grid_point)] = len(triplets)
         counts = np.bincount(triplet_map)
         return triplets, counts[counts > 0], triplet_map, q_map
+
+    def count(self, grid_point: int) -> int:
+        """Return the number of triplets, which phono3py's log shows."""
+        return self.counts.get(grid_point) or len(self(grid_point)[0])
 
     def __call__(self, grid_point: int) -> tuple[Ints, Ints]:
         """Return triplets and multiplicities."""

@@ -8,8 +8,8 @@ import numpy as np
 from phono3py.conductivity.grid_point_data import ScatteringResult, VelocityResult
 from phono3py.conductivity.utils import VOIGT_INDEX_PAIRS, get_kappa_star_operations
 
+from phono3py_pcp.bridge.grid import TripletFinder
 from phono3py_pcp.scattering import four_phonon, three_phonon
-from phono3py_pcp.scattering.mesh import Mesh
 from phono3py_pcp.scattering.rates import Rates
 from phono3py_pcp.scattering.transport import Transport
 from phono3py_pcp.tensors.arrays import Floats, Ints
@@ -60,14 +60,16 @@ class ScatteringSolver:
 
     supports_rust_batching = False
 
-    def __init__(self, plain: Any, rates: Rates, grid_points: Ints, mesh: Mesh | None) -> None:
-        self._plain, self._rates, self._mesh = plain, rates, mesh
+    def __init__(
+        self, plain: Any, rates: Rates, grid_points: Ints, finder: TripletFinder | None
+    ) -> None:
+        self._plain, self._rates, self._finder = plain, rates, finder
         self._rows = {point: row for row, point in enumerate(grid_points.tolist())}
         self.is_full_pp, self.use_ave_pp = plain.is_full_pp, False
         self.gamma_N = self.gamma_U = self.gamma_detail_at_q = None
 
     def compute(self, grid_point: int, averaged_pp_interaction: None = None) -> ScatteringResult:
-        """Return γ (sigmas, temperatures, bands). With a mesh, log the number of triplets."""
+        """Return γ (sigmas, temperatures, bands). With a finder, log the number of triplets."""
         row, plain = self._rows[grid_point], self._plain
         normal, umklapp = self._rates.gamma3[: three_phonon.ERROR, :, :, row]
         result = ScatteringResult(normal + umklapp)
@@ -78,8 +80,8 @@ class ScatteringSolver:
                 plain.gamma_U,
                 plain.gamma_detail_at_q,
             )
-        elif self._mesh is not None:
-            print(f"Number of triplets: {len(self._mesh.find_triplets(grid_point)[0])}")
+        elif self._finder is not None:
+            print(f"Number of triplets: {self._finder.count(grid_point)}")
         fourth = np.zeros((2, 1, 1))
         if self._rates.fourth is not None:
             parts = self._rates.fourth.rows[: four_phonon.NUM_PARTS, :, row]
