@@ -28,12 +28,12 @@ from common import (
     run_sections,
     warm,
 )
+from matplotlib.figure import Figure
 from phono3py.conductivity.calculators import LBTECalculator
 from phono3py.phonon3.triplets import get_triplets_integration_weights
 
 import phono3py_pcp as pcp
 from phono3py_pcp.analysis.comparison import largest
-from phono3py_pcp.bridge.grid import TripletFinder
 from phono3py_pcp.formats import kappa as kappa_file
 
 STAGES = ("imports", "input", "fit", "phonons", "rates", "check", "output")
@@ -62,6 +62,7 @@ def side_by_side(name: str) -> None:
         del variants[f"rank {rank}, fitted now"]
     print(f"\n{name}, {label(mesh)}, 300 K")
     header("run", *STAGES, "whole, s", "peak GB", "ratio: rates", "ratio: whole", "error of κ")
+    stages_by_run = {}
     for title, options in variants.items():
         file.unlink(missing_ok=True)
         words = [
@@ -77,6 +78,7 @@ def side_by_side(name: str) -> None:
         whole, memory, log = measured(words + options)
         seconds, kappa = json.loads(log.splitlines()[-1]), kappa_file.read(file).kappa
         rates = sum(seconds.get(stage, 0) for stage in ("phonons", "rates", "check"))
+        stages_by_run[title] = seconds
         if not options:
             baseline = rates, whole, kappa
         stages = (f"{seconds[stage]:.2f}" if stage in seconds else "" for stage in STAGES)
@@ -89,6 +91,28 @@ def side_by_side(name: str) -> None:
             *ratios,
             f"{largest(kappa_errors(kappa, baseline[2])):+.2%}",
         )
+    if name == "Si":
+        draw(stages_by_run)
+
+
+def draw(stages_by_run: dict[str, dict[str, float]]) -> None:
+    """Draw the picture of the README."""
+    figure = Figure(figsize=(8, 2.6), layout="constrained")
+    axes, ends = figure.subplots(), np.zeros(len(stages_by_run))
+    groups = {
+        "rates and check": STAGES[3:6],
+        "fit": ["fit"],
+        "imports and files": [*STAGES[:2], "output"],
+    }
+    for group, stages in groups.items():
+        widths = [sum(run.get(stage, 0) for stage in stages) for run in stages_by_run.values()]
+        bars = axes.barh(list(stages_by_run), widths, left=ends, label=group)
+        ends += widths
+    axes.bar_label(bars, [f" {end:.1f} s" for end in ends])
+    axes.set(xlabel="seconds in these stages: Si, 19³, 2 cores", xlim=(0, 1.12 * ends.max()))
+    axes.invert_yaxis()
+    axes.legend(loc="lower right")
+    figure.savefig(ROOT / "docs" / "images" / "speed.png", dpi=100)
 
 
 def commands() -> None:
@@ -107,18 +131,9 @@ def first_run() -> None:
     print(f"{first - second:.1f} s")
 
 
-def microseconds(ph3, mesh, **options) -> tuple[str, str]:
-    """Return the seconds of a run, and the microseconds for each triplet."""
-    result, seconds = warm(ph3, mesh, **options)
-    triplets = (
-        sum(len(TripletFinder(ph3.grid, True)(point)[0]) for point in result.grid_points[::4]) * 4
-    )
-    return f"{seconds:.2f}", f"{1e6 * seconds / triplets:.1f}"
-
-
 def growth() -> None:
-    """Seconds of `init_phph_interaction` plus the run, check off, and µs for each triplet."""
-    header("data", "atoms", "mesh", "vertex", "threads", "temperatures", "seconds", "µs a triplet")
+    """Seconds of `init_phph_interaction` plus the run, check off."""
+    header("data", "atoms", "mesh", "vertex", "threads", "temperatures", "seconds")
     cases = [("Si", [n] * 3, rank, None, 1) for rank in (24, "full") for n in (11, 19, 27)]
     cases += [("Si", [19] * 3, rank, None, 1) for rank in (8, 48, 96)]
     cases += [("Si", [19] * 3, 24, 1, 1), ("Si", [19] * 3, 24, None, 101)]
@@ -137,10 +152,10 @@ def growth() -> None:
                 ),
             )
         os.environ["NUMBA_NUM_THREADS"] = str(threads or os.cpu_count())
-        timing = microseconds(
+        _, seconds = warm(
             pcp.attach(ph3, fc3, tolerance=None), mesh, temperatures=np.linspace(300, 1000, count)
         )
-        row(name, len(ph3.primitive), label(mesh), rank, threads or "all", count, *timing)
+        row(name, len(ph3.primitive), label(mesh), rank, threads or "all", count, f"{seconds:.2f}")
 
 
 def temperatures() -> None:
