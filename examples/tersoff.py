@@ -31,9 +31,9 @@ def site_energy(positions: torch.Tensor) -> torch.Tensor:
 
 def force_constants(ph3: Phono3py, order: int) -> np.ndarray:
     """Return the derivatives of one order, as phono3py's compact array."""
-    derivative = site_energy
-    for _ in range(order):
-        derivative = torch.func.jacrev(derivative)
+    derivative = torch.func.grad(site_energy)
+    for _ in range(order - 1):  # nested reverse mode would need gigabytes
+        derivative = torch.func.jacfwd(derivative)
     supercell, own = ph3.supercell, ph3.primitive.p2s_map.tolist()
     result = np.zeros((len(own),) + (len(supercell),) * (order - 1) + (3,) * order)
     for centre in supercell.scaled_positions:

@@ -29,7 +29,7 @@ WINDOW, TOLERANCE = 25, 0.012
 _MOST_ITERATIONS = 3000
 # Under this squared loss, single precision cannot follow progress by the objective's value.
 _RESOLVED = 3e-5
-_EXACT = 1e-8
+_EXACT = 1e-6  # a squared loss that no rate would feel
 _START_DECAY = 1.5  # Å; new modes are random, and fall off from the centre over this length
 
 
