@@ -207,7 +207,7 @@ def dense() -> dict:
     """Run silicon with default settings on two dense meshes."""
     fit_headline("Si", 24)
     figures = {}
-    for mesh in 52, 100:
+    for mesh in 52, 64:
         seconds, memory, _ = measured(
             [*COMMAND, "phono3py.yaml", *BOTH_ORDERS, "--mesh", *[mesh] * 3]
         )
