@@ -332,8 +332,9 @@ def other_tables(found: dict) -> dict[str, str]:
         (small, first), (large, second) = (
             (int(mesh) ** 3, np.array(values[:2])) for mesh, values in own.items()
         )
-        seconds, memory = second + (second - first) * (250**3 - large) / (large - small)
-        rows.append(["250³, estimated", f"{seconds / 60:.0f}", f"{memory:.0f}", "", ""])
+        for mesh in 100, 250:
+            seconds, memory = second + (second - first) * (mesh**3 - large) / (large - small)
+            rows.append([f"{mesh}³, estimated", f"{seconds / 60:.0f}", f"{memory:.0f}", "", ""])
         tables["dense"] = table(["mesh", "minutes", "peak GB", "κ", "stated bound"], rows)
     return tables
 

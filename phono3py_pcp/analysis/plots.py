@@ -37,7 +37,9 @@ def plot_comparison(comparison: Comparison, path: Path) -> None:
     counted = reference.gamma[at] > 1e-9 * reference.gamma[at].max()
     frequencies, expected = reference.frequencies[counted], reference.gamma[at][counted]
     baseline = _literal(comparison.baseline)
-    spectrum.plot(frequencies, expected, "o", ms=5, mfc="none", color="0.3", mew=0.5, label=baseline)
+    spectrum.plot(
+        frequencies, expected, "o", ms=5, mfc="none", color="0.3", mew=0.5, label=baseline
+    )
     parity.axline((1, 1), (2, 2), color="0.3", lw=0.7)
     for entry in comparison.entries:
         found, label = entry.result.gamma[at][counted], _literal(entry.label)
