@@ -63,6 +63,15 @@ def factors(
     return pcp.Factors(**vars(pcp.load(path)) | {"source": tensor})
 
 
+def prepared_si4_command(size: int) -> list[str]:
+    """Store Si4's factors of both orders; return the command that uses them on a size³ mesh."""
+    ph3 = load("Si4")
+    factors(ph3, 24).save("pcp-fc3.hdf5")
+    factors(ph3, 48, FC4).save("pcp-fc4.hdf5")
+    options = f"--br --ts 300 --mesh {size} {size} {size} --pcp-rank 24 --fc4 {FC4} --pcp-rank4 48"
+    return [*COMMAND, "phono3py.yaml", *options.split()]
+
+
 def conductivity(
     ph3: Phono3py, mesh: Sequence[int], temperatures: Any = (300,), **options: Any
 ) -> tuple[Any, float]:

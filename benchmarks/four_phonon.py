@@ -16,6 +16,7 @@ from common import (
     label,
     load,
     measured,
+    prepared_si4_command,
     row,
     run_sections,
     warm,
@@ -179,13 +180,8 @@ def cost() -> None:
 
 def dense() -> None:
     """The whole command for Si4 at 40³ with both orders, factors ready, default settings."""
-    ph3 = load("Si4")
-    factors(ph3, 24).save("pcp-fc3.hdf5")
-    factors(ph3, 48, FC4).save("pcp-fc4.hdf5")
-    options = (
-        f"phono3py.yaml --br --ts 300 --mesh 40 40 40 --pcp-rank 24 --fc4 {FC4} --pcp-rank4 48"
-    )
-    seconds, memory, log = measured([*COMMAND, *options.split()])
+    command = prepared_si4_command(40)
+    seconds, memory, log = measured(command)
     print(
         f"{seconds:.0f} s, {memory:.2f} GB",
         log[

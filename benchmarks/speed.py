@@ -24,6 +24,7 @@ from common import (
     label,
     load,
     measured,
+    prepared_si4_command,
     row,
     run_sections,
     warm,
@@ -257,16 +258,11 @@ def peak() -> None:
 
 def ranks() -> None:
     """One and two MPI ranks of one thread each, for Si4 with both orders."""
-    ph3 = load("Si4")
-    factors(ph3, 24).save("pcp-fc3.hdf5")
-    factors(ph3, 48, FC4).save("pcp-fc4.hdf5")
-    options = (
-        f"phono3py.yaml --br --ts 300 --mesh 31 31 31 --pcp-rank 24 --fc4 {FC4} --pcp-rank4 48"
-    )
+    command = prepared_si4_command(31)
     launcher, found = Path(sys.executable).with_name("mpiexec"), []
     for count in 1, 2:
         seconds = measured(
-            [launcher, "-n", count, *COMMAND, *options.split()],
+            [launcher, "-n", count, *command],
             OMP_NUM_THREADS="1",
             RAYON_NUM_THREADS="1",
             NUMBA_NUM_THREADS="1",

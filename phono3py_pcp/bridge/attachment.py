@@ -118,8 +118,7 @@ class Attachment:
         if count := np.count_nonzero(frequencies < _IMAGINARY):
             warnings.warn(
                 f"{count} modes are imaginary, down to {frequencies.min():.3g} THz. As in "
-                "phono3py, "
-                "they neither scatter nor carry heat.",
+                "phono3py, they neither scatter nor carry heat.",
                 PCPWarning,
                 stacklevel=3,
             )
