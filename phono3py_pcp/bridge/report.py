@@ -114,8 +114,8 @@ class Report:
             if "band_index" in file
             else slice(None)
         )
-        for key, values in self._datasets(sigma).items():
-            file.create_dataset(key, data=values[..., point, band], compression="gzip")
+        for key, values in self._datasets(sigma, point, band).items():
+            file.create_dataset(key, data=values, compression="gzip")
         by_sigma = {
             "kappa_error": self.kappa_error,
             "kappa_error_estimate": rates.check.estimate if rates.check else None,
@@ -131,19 +131,19 @@ class Report:
             record["samples4"] = rates.fourth.samples[point]
         return record
 
-    def _datasets(self, sigma: int) -> dict[str, Floats]:
+    def _datasets(self, sigma: int, point: Any, band: Any) -> dict[str, Floats]:
         assert self._rates is not None
         gamma3, fourth = self._rates.gamma3[:, sigma], self._rates.fourth
         found = (
-            {"gamma_3ph_error": gamma3[three_phonon.ERROR]}
+            {"gamma_3ph_error": gamma3[three_phonon.ERROR][:, point, band]}
             if gamma3[three_phonon.ERROR].any()
             else {}
         )
         if fourth is not None:
-            found["gamma_3ph"] = gamma3[: three_phonon.ERROR].sum(axis=0)
-            found["gamma_4ph"] = fourth.gamma
-            found["gamma_4ph_error"] = fourth.rows[four_phonon.ERROR]
-            parts = fourth.rows[: four_phonon.NUM_PARTS].reshape(2, -1, *fourth.rows.shape[1:])
+            found["gamma_3ph"] = gamma3[: three_phonon.ERROR, :, point, band].sum(axis=0)
+            parts = fourth.parts[..., point, band]
+            found["gamma_4ph"] = parts.sum(axis=(0, 1))
+            found["gamma_4ph_error"] = fourth.rows[four_phonon.ERROR][:, point, band]
             found["gamma_4ph_channels"] = parts.sum(axis=0)
             if self._split_umklapp:
                 found["gamma_4ph_N"], found["gamma_4ph_U"] = parts.sum(axis=1)

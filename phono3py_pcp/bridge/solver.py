@@ -9,7 +9,7 @@ from phono3py.conductivity.grid_point_data import ScatteringResult, VelocityResu
 from phono3py.conductivity.utils import VOIGT_INDEX_PAIRS, get_kappa_star_operations
 
 from phono3py_pcp.bridge.grid import TripletFinder
-from phono3py_pcp.scattering import four_phonon, three_phonon
+from phono3py_pcp.scattering import three_phonon
 from phono3py_pcp.scattering.rates import Rates
 from phono3py_pcp.scattering.transport import Transport
 from phono3py_pcp.tensors.arrays import Floats, Ints
@@ -84,8 +84,7 @@ class ScatteringSolver:
             print(f"Number of triplets: {self._finder.count(grid_point)}")
         fourth = np.zeros((2, 1, 1))
         if self._rates.fourth is not None:
-            parts = self._rates.fourth.rows[: four_phonon.NUM_PARTS, :, row]
-            fourth = parts.reshape(2, -1, *parts.shape[1:]).sum(axis=1)
+            fourth = self._rates.fourth.parts[..., row, :].sum(axis=1)
         result.gamma += fourth.sum(axis=0)
         if normal is not None:
             self.gamma_N, self.gamma_U = normal + fourth[0], umklapp + fourth[1]

@@ -37,6 +37,11 @@ class Sampled:
         return self.rows[:NUM_PARTS].sum(axis=0)
 
     @property
+    def parts(self) -> Floats:
+        """The terms of γ, (normal or Umklapp, channels, temperatures, grid points, bands)."""
+        return self.rows[:NUM_PARTS].reshape(2, -1, *self.rows.shape[1:])
+
+    @property
     def median_noise(self) -> float:
         """The median of the relative standard errors."""
         gamma = self.gamma
