@@ -8,15 +8,17 @@ from helpers import blocks_of, random_model, tensor_of
 
 import phono3py_pcp as pcp
 from phono3py_pcp.bridge.harmonic import own_fc3, phonon_solver
-from phono3py_pcp.fitting import target
+from phono3py_pcp.fitting import norm, target
+from phono3py_pcp.fitting.level import Level
 from phono3py_pcp.fitting.metric import build_bases, build_metric
 from phono3py_pcp.fitting.objective import Objective
 from phono3py_pcp.fitting.support import choose_radius, supports_around_atoms
 from phono3py_pcp.tensors.expansion import expand
+from phono3py_pcp.tensors.fit_record import FitSettings
 
 
 def objective_and_modes(ph3, tensor, penalty):
-    metric = build_metric(tensor.crystal, tensor.order, 3.0, phonon_solver(ph3))
+    metric = build_metric(tensor.crystal, np.array([4, 4, 3]), phonon_solver(ph3))
     supports = supports_around_atoms(tensor.crystal, 3.0)
     bases = build_bases(supports, metric, sum_rule=True, penalty=penalty)
     targets = target.build_targets(tensor, metric, bases, torch.zeros(0, dtype=torch.float64))
@@ -40,6 +42,34 @@ def test_target_is_the_same_however_little_memory_it_is_built_in(ph3, monkeypatc
     monkeypatch.setattr(target, "_SHARED_ENTRIES", 2000)
     frugal, _ = objective_and_modes(ph3, own_fc3(ph3), 0.0)
     assert frugal(modes).value == pytest.approx(objective(modes).value, rel=1e-10)
+
+
+@pytest.mark.parametrize("penalty", [0.0, 0.3])
+def test_gradient_is_the_same_in_batches_of_terms(ph3, penalty, monkeypatch):
+    objective, modes = objective_and_modes(ph3, own_fc3(ph3), penalty)
+    monkeypatch.setattr(norm, "_BATCH_ENTRIES", 1500)  # two terms, then one
+    batched, whole = objective_and_modes(ph3, own_fc3(ph3), penalty)[0](modes), objective(modes)
+    assert torch.allclose(batched.gradient, whole.gradient, rtol=1e-9, atol=1e-12)
+    assert torch.allclose(batched.curvature, whole.curvature, rtol=1e-9, atol=1e-12)
+
+
+def test_terms_are_unchanged_when_a_larger_support_adopts_them(ph3):
+    tensor = own_fc3(ph3)
+    supports = supports_around_atoms(tensor.crystal, 4.5)
+    draft, final = (
+        Level(
+            tensor,
+            [support.within(radius) for support in supports],
+            build_metric(tensor.crystal, np.array(mesh), phonon_solver(ph3)),
+            FitSettings(),
+            torch.zeros(0, dtype=torch.float64),
+        )
+        for radius, mesh in ((3.0, [3, 3, 2]), (4.5, [4, 4, 3]))
+    )
+    draft.add_terms(3, 1.0, np.random.default_rng(0))
+    final.adopt(draft)
+    assert len(final.modes) > len(draft.modes)
+    assert expand(draft.model()).distance_from(expand(final.model())) < 1e-9
 
 
 @pytest.mark.parametrize(

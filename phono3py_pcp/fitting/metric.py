@@ -18,6 +18,7 @@ from phono3py_pcp.tensors.phonons import Phonons, PhononSolver
 _SPAN_IN_RADII = 3.0
 # Å. κ hangs on the three-phonon rates of long waves, which a small mesh does not see.
 _LEAST_SPAN, _LEAST_SPAN_AT_HIGH_ORDER = 18.0, 12.0
+_DRAFT_SPAN_IN_RADII, _LEAST_DRAFT_SPAN = 2.5, 10.0
 # Soft and imaginary modes are weighted as if they had this share of the top frequency.
 _FREQUENCY_FLOOR = 0.03
 
@@ -56,12 +57,8 @@ class Metric:
         return (on_sites * phases[:, None, :, None]).reshape(kept, bands, -1)
 
 
-def build_metric(
-    crystal: Crystal, order: int, radius: float, phonons: PhononSolver | None
-) -> Metric:
+def build_metric(crystal: Crystal, mesh: Ints, phonons: PhononSolver | None) -> Metric:
     """Return the thermal metric, or without phonons the Frobenius metric."""
-    least = _LEAST_SPAN if order == 3 else _LEAST_SPAN_AT_HIGH_ORDER
-    mesh = _mesh_spanning(crystal, max(_SPAN_IN_RADII * radius, least))
     points = box_points(mesh)
     own, opposite = np.arange(len(points)), box_index(-points, mesh)
     kept = own <= opposite
@@ -74,6 +71,17 @@ def build_metric(
         roots = thermal_vectors(solved).transpose(0, 2, 1)
         roots[0, np.argsort(np.abs(solved.frequencies[0]))[:3]] = 0  # acoustic modes at Γ
     return Metric(mesh, half, np.where(own == opposite, 1.0, 2.0)[kept], roots)
+
+
+def choose_mesh(crystal: Crystal, order: int, radius: float) -> Ints:
+    """Return the mesh on which the error of terms of a support radius is measured."""
+    least = _LEAST_SPAN if order == 3 else _LEAST_SPAN_AT_HIGH_ORDER
+    return _mesh_spanning(crystal, max(_SPAN_IN_RADII * radius, least))
+
+
+def draft_mesh(crystal: Crystal, radius: float) -> Ints:
+    """Return the coarser mesh of the early iterations."""
+    return _mesh_spanning(crystal, max(_DRAFT_SPAN_IN_RADII * radius, _LEAST_DRAFT_SPAN))
 
 
 def _mesh_spanning(crystal: Crystal, span: float) -> Ints:

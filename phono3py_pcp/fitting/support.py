@@ -18,6 +18,8 @@ _AFFORDABLE_ENTRIES = {3: 6e6}
 _AFFORDABLE_ENTRIES_AT_HIGH_ORDER = 1.3e8
 _AFFORDABLE_IN_ALL = 5e8
 _LONGEST_RADIUS = 30.0  # Å
+# The early iterations may leave out far more, if each support keeps this many neighbours.
+_NORM_LEFT_OUT_OF_DRAFT, _DRAFT_NEIGHBOURS = 0.1, 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +29,16 @@ class Support:
     atoms: Ints  # (sites,)
     cells: Ints  # (sites, 3)
     offsets: Floats  # (sites, 3), from the centre, Å
+
+    @property
+    def distances(self) -> Floats:
+        """How far each site is from the centre, Å."""
+        return np.linalg.norm(self.offsets, axis=1)
+
+    def within(self, radius: float) -> Support:
+        """Return the first sites, up to a smaller radius."""
+        count = np.count_nonzero(self.distances <= radius + POSITION_TOLERANCE)
+        return Support(self.atoms[:count], self.cells[:count], self.offsets[:count])
 
 
 def supports_around_atoms(crystal: Crystal, radius: float) -> list[Support]:
@@ -44,14 +56,25 @@ def supports_around_atoms(crystal: Crystal, radius: float) -> list[Support]:
     return supports
 
 
-def choose_radius(tensor: ForceConstants) -> float:
-    """Return the radius of the smallest neighbour shell that holds nearly all the tensor."""
+def _radius_holding(tensor: ForceConstants, left_out: float) -> float:
+    """Return the smallest radius that leaves out no more than a share of the tensor's norm."""
     # A block is held if all its sites lie near one of them.
     needed = tensor.pair_distances().max(axis=2).min(axis=1)
     by_size = np.argsort(needed)
     held = np.cumsum((tensor.values.reshape(len(needed), -1) ** 2).sum(axis=1)[by_size])
-    wanted = needed[by_size][np.searchsorted(held, (1 - _NORM_LEFT_OUT**2) * held[-1])]
+    return float(needed[by_size][np.searchsorted(held, (1 - left_out**2) * held[-1])])
 
+
+def draft_radius(tensor: ForceConstants, supports: list[Support]) -> float:
+    """Return the radius for the early iterations."""
+    least = max(s.distances[: _DRAFT_NEIGHBOURS + 1][-1] for s in supports)
+    most = max(s.distances[-1] for s in supports)
+    return float(np.clip(_radius_holding(tensor, _NORM_LEFT_OUT_OF_DRAFT), least, most))
+
+
+def choose_radius(tensor: ForceConstants) -> float:
+    """Return the radius of the smallest neighbour shell that holds nearly all the tensor."""
+    wanted = _radius_holding(tensor, _NORM_LEFT_OUT)
     entries = _AFFORDABLE_ENTRIES.get(tensor.order, _AFFORDABLE_ENTRIES_AT_HIGH_ORDER)
     entries = min(entries, _AFFORDABLE_IN_ALL / len(tensor.crystal))
     most_sites = int(entries ** (1 / tensor.order) / 3)

@@ -150,7 +150,7 @@ def _symmetrized(dense: torch.Tensor) -> torch.Tensor:
 
 
 class PackedTarget:
-    """A symmetric tensor as a matrix: sorted pairs of indices by sorted rests."""
+    """A symmetric tensor as a matrix: sorted rests of indices by sorted pairs."""
 
     def __init__(self, dense: torch.Tensor) -> None:
         order, dimension = dense.dim(), len(dense)
@@ -163,9 +163,9 @@ class PackedTarget:
         self._pair_of = torch.from_numpy(pair_of.ravel()).to(dense.device)
         self._rests = torch.tensor(rests, device=dense.device).T.contiguous()
         columns = np.ravel_multi_index(tuple(np.array(rests).T), (dimension,) * (order - 2))
-        self.matrix = dense.view(dimension**2, -1)[pairs[0] * dimension + pairs[1]][:, columns]
-        self.matrix /= torch.tensor(repeats).to(dense)
-        self.dimension = dimension
+        self.matrix = dense.view(-1, dimension**2)[columns][:, pairs[0] * dimension + pairs[1]]
+        self.matrix /= torch.tensor(repeats).to(dense)[:, None]
+        self.dimension, self.order = dimension, order
 
     def derivatives(self, modes: torch.Tensor) -> torch.Tensor:
         """Return ∂T(x_1, ..., x_n)/∂x_i for modes x of shape (dimension, n, terms)."""
@@ -179,11 +179,9 @@ class PackedTarget:
             ).whole()
             for couple in couples
         ]
-        matrices = (self.matrix @ torch.cat(products, dim=1)).index_select(0, self._pair_of)
-        matrices = matrices.view(dimension, dimension, -1)
-        result = torch.empty_like(modes)
-        for own, other in ((0, 1), (1, 0)):
-            partners = modes[:, [couple[other] for couple in couples]].view(dimension, 1, -1)
-            found = (matrices * partners).sum(dim=0).view(dimension, -1, terms)
-            result[:, [couple[own] for couple in couples]] = found
-        return result
+        packed = torch.cat(products, dim=1).T @ self.matrix
+        matrices = packed.gather(1, self._pair_of.expand(len(packed), -1))
+        # (couple × term, 2, dimension): each mode of a couple gives its partner's derivative.
+        partners = modes[:, [[j, i] for i, j in couples]].permute(1, 3, 2, 0).flatten(0, 1)
+        found = partners @ matrices.view(-1, dimension, dimension)
+        return found.view(-1, terms, 2, dimension).permute(3, 0, 2, 1).flatten(1, 2)[:, :order]
