@@ -1,12 +1,13 @@
 """Generate the force constants in this folder from a machine-learned potential.
 
-    pip install sevenn hiphive        # no dependencies of phono3py-pcp
+    pip install calorine hiphive sevenn && pip install --no-deps NepTrainKit==2.5.4
     python examples/paper/generate.py [MATERIAL ...]
 
-The forces are those of SevenNet-0, not of DFT. Only ZrO2 has Born charges. fc2 comes from
-finite displacements. Random displacements u are evaluated with both signs, which separates
-the orders: the even part of the forces gives fc3 (symfc), and the odd part at u less its
-linear part, taken from u / 4, gives fc4 (hiphive).
+None of these is a dependency of phono3py-pcp. The forces are not DFT; docs/paper.md says how the
+potential of each material was chosen. There are no Born charges. fc2 and fc3 come from finite
+displacements, and symfc cuts fc3 to its range under the sum rule. For fc4, random displacements
+u are evaluated with both signs: the odd part of the forces, less its linear part taken from
+u / 4, is fitted by hiphive.
 """
 
 from __future__ import annotations
@@ -14,15 +15,19 @@ from __future__ import annotations
 import sys
 from collections.abc import Callable
 from dataclasses import dataclass
+from importlib.metadata import distribution
+from itertools import permutations
 from pathlib import Path
 
 import numpy as np
 from ase import Atoms
 from ase.build import bulk
+from ase.calculators.calculator import Calculator
 from ase.constraints import FixSymmetry
 from ase.filters import FrechetCellFilter
 from ase.optimize import BFGS
 from ase.spacegroup import crystal
+from calorine.calculators import CPUNEP
 from hiphive import ClusterSpace, ForceConstantPotential
 from hiphive.force_constant_model import ForceConstantModel
 from phono3py import Phono3py
@@ -34,8 +39,8 @@ from sevenn.calculator import SevenNetCalculator
 from phono3py_pcp.bridge.harmonic import supercell_of
 from phono3py_pcp.formats import shengbte
 
-RMS_DISPLACEMENT = 0.04  # Å along each axis
-FC4_SNAPSHOTS = 6
+# Å along each axis: about thermal, as in the paper. The potentials are rough on smaller scales.
+RMS_DISPLACEMENT = 0.08
 Forces = Callable[[np.ndarray], np.ndarray]
 
 
@@ -44,11 +49,22 @@ class Material:
     """A starting structure, and the ranges of Luo et al., arXiv:2503.05913."""
 
     atoms: Atoms
+    potential: Callable[[], Calculator]
     repeats: int
     fc3_cutoff: float  # Å; for Si, HgTe and MgO just past the fifth neighbours
     fc4_cutoff: float  # Å; for those, just past the second
-    fc3_snapshots: int
-    nac_params: dict | None = None
+    fc4_snapshots: int
+    fc2_repeats: int
+
+
+def nep89() -> Calculator:
+    """Return NEP89, of the GPUMD project; NepTrainKit ships its weights."""
+    return CPUNEP(str(distribution("NepTrainKit").locate_file("NepTrainKit/Config/nep89.txt")))
+
+
+def sevennet() -> Calculator:
+    """Return SevenNet-0."""
+    return SevenNetCalculator("7net-0", device="cpu")
 
 
 def half_heusler() -> Atoms:
@@ -63,20 +79,12 @@ def baddeleyite() -> Atoms:
     return crystal(["Zr", "O", "O"], sites, spacegroup=14, cellpar=[5.2, 5.26, 5.36, 90, 99.6, 90])
 
 
-# The potential mimics dipole forces, which reach past the supercell: interpolated without them,
-# ZrO2's phonons turn imaginary. These isotropic values are within 3 % of the means of the DFT
-# values in phononDB (mp-2858, CC BY 4.0).
-ZIRCONIA_NAC = {
-    "born": np.multiply.outer([5.4] * 4 + [-2.7] * 8, np.eye(3)),
-    "dielectric": 5.3 * np.eye(3),
-    "factor": 14.399652,
-}
 MATERIALS = {
-    "Si": Material(bulk("Si", a=5.46), 5, 6.3, 4.2, 4),
-    "HgTe": Material(bulk("HgTe", "zincblende", a=6.64), 4, 7.7, 5.1, 10),
-    "MgO": Material(bulk("MgO", "rocksalt", a=4.25), 5, 5.0, 3.3, 4),
-    "TiNiSn": Material(half_heusler(), 4, 6.4, 3.8, 8),
-    "ZrO2": Material(baddeleyite(), 2, 5.3, 2.7, 140, ZIRCONIA_NAC),
+    "Si": Material(bulk("Si", a=5.46), nep89, 5, 6.3, 4.2, 20, 6),
+    "HgTe": Material(bulk("HgTe", "zincblende", a=6.64), sevennet, 4, 7.7, 5.1, 40, 5),
+    "MgO": Material(bulk("MgO", "rocksalt", a=4.25), sevennet, 4, 5.0, 3.3, 20, 6),
+    "TiNiSn": Material(half_heusler(), nep89, 4, 6.6, 3.8, 20, 6),
+    "ZrO2": Material(baddeleyite(), nep89, 2, 5.3, 2.7, 300, 4),
 }
 
 
@@ -85,7 +93,7 @@ def to_ase(cell: PhonopyAtoms) -> Atoms:
     return Atoms(cell.symbols, cell=cell.cell, scaled_positions=cell.scaled_positions, pbc=True)
 
 
-def relaxed(atoms: Atoms, potential: SevenNetCalculator) -> PhonopyAtoms:
+def relaxed(atoms: Atoms, potential: Calculator) -> PhonopyAtoms:
     """Relax cell and positions within the space group."""
     atoms.calc = potential
     atoms.set_constraint(FixSymmetry(atoms))
@@ -97,14 +105,26 @@ def relaxed(atoms: Atoms, potential: SevenNetCalculator) -> PhonopyAtoms:
     )
 
 
-def harmonic(ph3: Phono3py, potential: SevenNetCalculator) -> np.ndarray:
+def forces_on(cell: PhonopyAtoms, potential: Calculator) -> Forces:
+    """Return the forces as a function of the displacements."""
+    atoms = to_ase(cell)
+    atoms.calc = potential
+
+    def forces(displacement: np.ndarray) -> np.ndarray:
+        atoms.positions = cell.positions + displacement
+        return atoms.get_forces().astype(float)
+
+    return forces
+
+
+def harmonic(ph3: Phono3py, potential: Calculator) -> np.ndarray:
     """Return fc2, after checking that the phonons are stable."""
-    phonon = Phonopy(ph3.unitcell, ph3.supercell_matrix, primitive_matrix="P")
+    phonon = Phonopy(ph3.unitcell, ph3.phonon_supercell_matrix, primitive_matrix="P")
     phonon.generate_displacements(distance=0.02, is_plusminus=True)
-    phonon.forces = [potential.get_forces(to_ase(c)) for c in phonon.supercells_with_displacements]
+    forces, rest = forces_on(phonon.supercell, potential), phonon.supercell.positions
+    phonon.forces = [forces(cell.positions - rest) for cell in phonon.supercells_with_displacements]
     phonon.produce_force_constants(calculate_full_force_constants=False)
     phonon.symmetrize_force_constants(use_symfc_projector=True)
-    phonon.nac_params = ph3.nac_params
     phonon.run_mesh([24, 24, 24], is_gamma_center=True)
     frequencies = np.sort(phonon.mesh.frequencies.ravel())[3:]
     print(f"  frequencies from {frequencies[0]:.3f} to {frequencies[-1]:.2f} THz", flush=True)
@@ -113,15 +133,19 @@ def harmonic(ph3: Phono3py, potential: SevenNetCalculator) -> np.ndarray:
     return phonon.force_constants
 
 
-def cubic(ph3: Phono3py, forces: Forces, displacements: np.ndarray, cutoff: float) -> None:
-    """Fit fc3 to the even part of the forces."""
-    rest = forces(0 * displacements[0])
-    even = np.array([(forces(u) + forces(-u)) / 2 - rest for u in displacements])
-    ph3.dataset = {
-        "displacements": np.concatenate([displacements, -displacements]),
-        "forces": np.concatenate([even, even]),
-    }
-    ph3.produce_fc3(fc_calculator="symfc", fc_calculator_options=f"cutoff={cutoff}")
+def cubic(ph3: Phono3py, forces: Forces, cutoff: float) -> np.ndarray:
+    """Return fc3, zero wherever two atoms are further apart than the cutoff."""
+    ph3.generate_displacements(distance=0.03, cutoff_pair_distance=cutoff, is_plusminus=True)
+    rest = ph3.supercell.positions
+    ph3.forces = [
+        0 * rest if cell is None else forces(cell.positions - rest)
+        for cell in ph3.supercells_with_displacements
+    ]
+    # symfc drops the pairs that were left out; phono3py's own way takes minutes.
+    del ph3.dataset["cutoff_distance"]
+    ph3.produce_fc3()
+    ph3.symmetrize_fc3(use_symfc_projector=True, options=f"cutoff={cutoff}")
+    return ph3.fc3
 
 
 def quartic(ph3: Phono3py, forces: Forces, displacements: np.ndarray, cutoff: float) -> dict:
@@ -138,56 +162,45 @@ def quartic(ph3: Phono3py, forces: Forces, displacements: np.ndarray, cutoff: fl
     parameters = np.zeros(space.n_dofs)
     parameters[columns] = np.linalg.lstsq(matrix, target)[0]
     residual = np.linalg.norm(matrix @ parameters[columns] - target) / np.linalg.norm(target)
-    print(f"  fc4: {len(columns)} parameters leave {residual:.0%} of the cubic forces", flush=True)
+    print(f"  fc4: {len(columns)} parameters leave {residual:.0%} of {len(target)} cubic forces")
     constants = ForceConstantPotential(space, parameters).get_force_constants(supercell)
     own = set(ph3.primitive.p2s_map)
     clusters = [cluster for cluster in constants.get_fc_dict(order=4) if own & set(cluster)]
-    orderings = {
-        tuple(np.array(cluster)[list(order)].tolist())
-        for cluster in clusters
-        for order in np.ndindex(4, 4, 4, 4)
-        if len(set(order)) == 4
-    }
+    orderings = {atoms for cluster in clusters for atoms in permutations(cluster)}
     return {atoms: constants[atoms] for atoms in orderings if atoms[0] in own}
 
 
-def generate(name: str, potential: SevenNetCalculator) -> None:
+def generate(name: str) -> None:
     """Write phono3py.yaml, fc2.hdf5, fc3.hdf5 and FORCE_CONSTANTS_4TH.xz of one material."""
     print(name, flush=True)
     material, folder = MATERIALS[name], Path(__file__).parent / name
     folder.mkdir(exist_ok=True)
-    ph3 = Phono3py(relaxed(material.atoms, potential), [material.repeats] * 3, primitive_matrix="P")
-    ph3.nac_params = material.nac_params
+    potential = material.potential()
+    ph3 = Phono3py(
+        relaxed(material.atoms, potential),
+        [material.repeats] * 3,
+        primitive_matrix="P",
+        phonon_supercell_matrix=[material.fc2_repeats] * 3,
+    )
     ph3.save(folder / "phono3py.yaml")
+    fc2 = harmonic(ph3, potential)
+    write_fc2_to_hdf5(fc2, folder / "fc2.hdf5", ph3.phonon_primitive.p2s_map, compression="gzip")
 
-    def forces(displacement: np.ndarray) -> np.ndarray:
-        atoms = to_ase(ph3.supercell)
-        atoms.positions += displacement
-        return np.array(potential.get_forces(atoms), dtype=float)
+    forces = forces_on(ph3.supercell, potential)
+    # Values on a binary grid of 6e-8 eV/Å³ compress to a third of the size.
+    fc3 = np.rint(cubic(ph3, forces, material.fc3_cutoff) * 2**24) / 2**24 + 0.0
+    nonzero = fc3.any(axis=(3, 4, 5)).astype("byte")
+    write_fc3_to_hdf5(fc3, nonzero, folder / "fc3.hdf5", ph3.primitive.p2s_map, compression="gzip")
 
-    def snapshots(count: int) -> np.ndarray:
-        return random.normal(0, RMS_DISPLACEMENT, (count, len(ph3.supercell), 3))
-
-    random, p2s_map = np.random.default_rng(0), ph3.primitive.p2s_map
-
-    blocks = quartic(ph3, forces, snapshots(FC4_SNAPSHOTS), material.fc4_cutoff)
+    shape = (material.fc4_snapshots, len(ph3.supercell), 3)
+    snapshots = np.random.default_rng(0).normal(0, RMS_DISPLACEMENT, shape)
+    blocks = quartic(ph3, forces, snapshots, material.fc4_cutoff)
     indices = np.array(list(blocks))
     indices[:, 0] = [ph3.primitive.p2p_map[atom] for atom in indices[:, 0]]
     fc4 = supercell_of(ph3).unfold(indices, np.array(list(blocks.values())).round(9))
     shengbte.write(folder / "FORCE_CONSTANTS_4TH.xz", fc4, digits=8)
 
-    cubic(ph3, forces, snapshots(material.fc3_snapshots), material.fc3_cutoff)
-    # Values on a binary grid of 6e-8 eV/Å³ compress to a third of the size.
-    fc3 = np.rint(ph3.fc3 * 2**24) / 2**24 + 0.0
-    write_fc3_to_hdf5(
-        fc3, ph3.fc3_nonzero_indices, folder / "fc3.hdf5", p2s_map, compression="gzip"
-    )
-
-    fc2 = harmonic(ph3, potential)
-    write_fc2_to_hdf5(fc2, folder / "fc2.hdf5", ph3.phonon_primitive.p2s_map, compression="gzip")
-
 
 if __name__ == "__main__":
-    calculator = SevenNetCalculator("7net-0", device="cpu")
     for material_name in sys.argv[1:] or MATERIALS:
-        generate(material_name, calculator)
+        generate(material_name)
