@@ -9,8 +9,9 @@ from helpers import blocks_of, random_model, tensor_of
 import phono3py_pcp as pcp
 from phono3py_pcp.bridge.harmonic import own_fc3, phonon_solver
 from phono3py_pcp.fitting import norm, target
+from phono3py_pcp.fitting.basis import build_bases
 from phono3py_pcp.fitting.level import Level
-from phono3py_pcp.fitting.metric import build_bases, build_metric
+from phono3py_pcp.fitting.metric import build_metric
 from phono3py_pcp.fitting.objective import Objective
 from phono3py_pcp.fitting.support import choose_radius, supports_around_atoms
 from phono3py_pcp.tensors.expansion import expand

@@ -79,6 +79,7 @@ class Fitter:
         self._random = np.random.default_rng(settings.seed)
         self._loss = 1.0
 
+    @torch.inference_mode()
     def fit(self, rank: int, tolerance: float = TOLERANCE) -> FitStep:
         """Add terms up to `rank`, and improve all terms until they converge."""
         start = time.perf_counter()

@@ -5,7 +5,8 @@ from __future__ import annotations
 import numpy as np
 import torch
 
-from phono3py_pcp.fitting.metric import Metric, build_bases
+from phono3py_pcp.fitting.basis import build_bases
+from phono3py_pcp.fitting.metric import Metric
 from phono3py_pcp.fitting.objective import Objective
 from phono3py_pcp.fitting.support import Support
 from phono3py_pcp.fitting.target import build_targets

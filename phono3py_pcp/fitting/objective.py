@@ -7,9 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from phono3py_pcp.fitting.metric import Basis, Metric
+from phono3py_pcp.fitting.basis import Basis
+from phono3py_pcp.fitting.metric import Metric
 from phono3py_pcp.fitting.norm import ModelNorm
-from phono3py_pcp.fitting.target import PackedTarget
+from phono3py_pcp.fitting.packed import PackedTarget
 
 # Weight of Σ λ², which keeps terms from growing large in order to cancel each other.
 _RIDGE = 1e-6
