@@ -3,12 +3,12 @@
 import crystals
 import numpy as np
 import pytest
-from helpers import as_factors, blocks_of, conductivity, random_model, relative
+from helpers import as_factors, blocks_of, conductivity, random_model, relative, tensor_of
 from phono3py.conductivity.rta_init import get_thermal_conductivity_RTA
 from phono3py.phonon3.imag_self_energy import ImagSelfEnergy
 
 import phono3py_pcp as pcp
-from phono3py_pcp.scattering import tables
+from phono3py_pcp.scattering import amplitudes, tables, vertex3_full
 
 TEMPERATURES = [0, 50, 300, 1000]
 
@@ -92,8 +92,27 @@ def test_tables_of_part_of_the_mesh_give_the_same_rates(ph3, factors3, monkeypat
     pcp.attach(ph3, factors3 if compressed else "full", tolerance=None)
     expected = conductivity(ph3, [6, 6, 4]).gamma
     monkeypatch.setattr(tables, "_WHOLE_BYTES", 0)
-    monkeypatch.setattr(tables, "_PART_BYTES", 20_000)
+    for module in amplitudes, vertex3_full:
+        monkeypatch.setattr(module, "_PIECE_BYTES", 20_000)
     assert relative(conductivity(ph3, [6, 6, 4]).gamma, expected) < 1e-6
+
+
+def test_model_on_a_generalized_grid_gives_the_rates_of_its_tensor():
+    ph3 = crystals.build("cubic", use_grg=True)
+    model, ph3.fc3 = random_model(ph3, 3, rank=3, seed=1), None
+    found, expected = (
+        conductivity(pcp.attach(ph3, tensor, tolerance=None), 18.0).gamma
+        for tensor in (as_factors(model), tensor_of(ph3, blocks_of(model)))
+    )
+    assert (np.eye(3) != ph3.grid.Q).any()
+    assert relative(found, expected) < 1e-5
+
+
+def test_self_energy_of_a_model_warns_that_it_is_unchecked(ph3, factors3):
+    pcp.attach(ph3, factors3).mesh_numbers = [3, 3, 2]
+    ph3.init_phph_interaction()
+    with pytest.warns(pcp.PCPWarning, match="NOT CHECKED"):
+        ph3.run_imag_self_energy([1], [300], frequency_points_at_bands=True)
 
 
 def test_sampled_triplets_are_unbiased_with_honest_errors(ph3):

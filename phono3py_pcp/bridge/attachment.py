@@ -100,11 +100,12 @@ class Attachment:
             )
         with Output(self._report().write, self.team.is_leader).active():
             result = getattr(type(self.ph3), name)(self.ph3, *args, **options)
-        if is_verbose(self.ph3) and self._operands[3].is_compressed:
-            print(
-                "phono3py-pcp: the self-check covers kappa in the RTA only; this result is "
-                "NOT CHECKED."
-            )
+        if self._operands[3].is_compressed:
+            message = "the self-check covers kappa in the RTA only; this result is NOT CHECKED."
+            if is_verbose(self.ph3):
+                print(f"phono3py-pcp: {message}")
+            elif self.settings.tolerance is not None:
+                warnings.warn(f"{name}: {message}", PCPWarning, stacklevel=2)
         return result
 
     def _warn_of_imaginary_modes(self) -> None:

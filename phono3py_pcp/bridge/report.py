@@ -134,11 +134,9 @@ class Report:
     def _datasets(self, sigma: int, point: Any, band: Any) -> dict[str, Floats]:
         assert self._rates is not None
         gamma3, fourth = self._rates.gamma3[:, sigma], self._rates.fourth
-        found = (
-            {"gamma_3ph_error": gamma3[three_phonon.ERROR][:, point, band]}
-            if gamma3[three_phonon.ERROR].any()
-            else {}
-        )
+        found = {}
+        if self._rates.is_gamma3_sampled:
+            found["gamma_3ph_error"] = gamma3[three_phonon.ERROR][:, point, band]
         if fourth is not None:
             found["gamma_3ph"] = gamma3[: three_phonon.ERROR, :, point, band].sum(axis=0)
             parts = fourth.parts[..., point, band]
@@ -176,7 +174,7 @@ class Report:
         rates, lines = self._rates, []
         if rates is None:
             return []
-        if rates.gamma3[three_phonon.ERROR].any():
+        if rates.is_gamma3_sampled:
             lines.append("Three-phonon processes were sampled; --pcp-samples3 all sums them all.")
         if (fourth := rates.fourth) is not None:
             counts = (

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import atexit
+import gc
 import os
 import sys
 import traceback
@@ -19,7 +21,9 @@ _INTERRUPTED = 130
 
 def main(argv: list[str] | None = None) -> None:
     """Run the command; bad input ends it with a message and a non-zero status."""
-    argv = sys.argv[1:] if argv is None else argv
+    if argv is None:
+        argv = sys.argv[1:]
+        atexit.register(gc.freeze)  # a last search for cycles among torch's objects takes 0.5 s
     name = argv[0] if argv and argv[0] in SUBCOMMANDS else "run"
     team = Team()
     if hasattr(sys.stdout, "reconfigure"):  # an ASCII terminal must not fail on κ or Å

@@ -2,56 +2,172 @@
 
 from __future__ import annotations
 
-from math import factorial
-from typing import Any
+import cmath
+import math
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from phono3py_pcp.scattering.complex_simd import aligned_zeros
+from phono3py_pcp.scattering import complex_simd as cx
+from phono3py_pcp.scattering import simd
 from phono3py_pcp.scattering.mesh import Mesh
-from phono3py_pcp.scattering.simd import padded
-from phono3py_pcp.tensors.arrays import Floats, Ints
+from phono3py_pcp.scattering.simd import LANES, inline, kernel, padded
+from phono3py_pcp.scattering.tables import PointTable
+from phono3py_pcp.tensors.arrays import Complexes, Floats, Ints, run_bounds
 from phono3py_pcp.tensors.model import PCPModel
 
-_BATCH_NUMBERS = 2**18
+# Where the table is made piece by piece, a piece is used while it is still in the cache.
+_PIECE_BYTES = 2**23
+
+
+class _Modes(NamedTuple):
+    """The modes by cell. A *sheet* is a run of cells with one coordinate on the first axis."""
+
+    values: Floats  # (cells, 3 atoms × n × padded rank), in the order of a table's row
+    sheet_bounds: Ints  # (sheets + 1,)
+    phases: Complexes  # (3, longest axis, cells), of each cell at each address on each axis
+
+
+class _Phonons(NamedTuple):
+    """What `Mesh.vectors` is made of."""
+
+    qpoints: Floats
+    frequencies: Floats
+    eigenvectors: Complexes
+    positions: Floats
+    masses: Floats
+    cutoff_frequency: float
+
+
+class _Scratch(NamedTuple):
+    """Split complex arrays."""
+
+    phases: Floats  # (2, cells)
+    sheets: Floats  # (sheets, 2, like a cell's values), summed for one line of the mesh
+    on_atoms: Floats  # (2, like a cell's values), summed for one point
+    vectors: Floats  # (bands, 2, 3 atoms)
 
 
 class Amplitudes:
     """Tabulates A(Q) / sqrt(f), scaled so that the sum of the permanents is the vertex.
 
-    A table has shape (points, bands, 2, n × padded rank): real and imaginary parts apart,
-    then the modes, then the terms. All that one phonon needs is contiguous, and a vector
-    holds one mode of eight terms.
+    A table has shape (points, bands, length), so all that one phonon needs is contiguous. A row
+    is packed (see `complex_simd`): the n modes of eight terms, then those of the next eight.
     """
 
     def __init__(self, model: PCPModel, mesh: Mesh, dtype: Any = np.float32) -> None:
-        cells, modes = model.by_cell
-        modes = modes / factorial(model.order) ** (1 / model.order)
-        modes = np.pad(modes, [(0, 0)] * 3 + [(0, padded(model.rank) - model.rank)])
         self._mesh, self._dtype = mesh, dtype
-        self._cells = 2 * np.pi * cells.T
-        self._modes = modes.reshape(len(cells), -1).astype(dtype)
-        self.width = model.order * padded(model.rank)
-        self.bytes_per_point = 2 * mesh.num_bands * self.width * np.dtype(dtype).itemsize
+        self.length = 2 * model.order * padded(model.rank)
+        cells, modes = model.by_cell
+        modes = modes / math.factorial(model.order) ** (1 / model.order)
+        modes = np.pad(modes, [(0, 0)] * 3 + [(0, padded(model.rank) - model.rank)])
+        modes = modes.reshape(*modes.shape[:3], -1, LANES).swapaxes(2, 3).reshape(len(cells), -1)
+        steps = cells @ mesh.cell_axes % mesh.shape
+        by_sheet = np.argsort(steps[:, 0], kind="stable")
+        values = cx.aligned_zeros(modes.shape, dtype)
+        values[:] = modes[by_sheet]
+        turns = np.arange(mesh.shape.max())[:, None] * (steps[by_sheet] / mesh.shape).T[:, None]
+        phases = np.ascontiguousarray(np.exp(2j * np.pi * turns))
+        self._modes = _Modes(values, run_bounds(steps[by_sheet, 0]), phases)
+        phonons, crystal = mesh.phonons, mesh.phonons.crystal
+        self._phonons = _Phonons(
+            phonons.qpoints,
+            phonons.frequencies,
+            phonons.eigenvectors,
+            crystal.positions,
+            crystal.masses,
+            float(mesh.cutoff_frequency),
+        )
 
-    def tabulate(self, points: Ints) -> Floats:
-        """Return the table of the given grid points."""
-        bands = self._mesh.num_bands
-        table = aligned_zeros((len(points), bands, 2, self.width), self._dtype)
-        step = max(1, _BATCH_NUMBERS // (2 * bands * self.width))
-        for start in range(0, len(points), step):
-            batch = points[start : start + step]
-            angles = (self._mesh.phonons.qpoints[batch] @ self._cells).astype(self._dtype)
-            phases = np.stack([np.cos(angles), np.sin(angles)], axis=1)
-            on_atoms = phases.reshape(2 * len(batch), -1) @ self._modes
-            # The complex product with u, as one real matrix for each point.
-            u = self._mesh.vectors(batch).mT
-            mixing = np.empty((len(batch), bands, 2, 2, bands), self._dtype)
-            mixing[:, :, 0, 0] = mixing[:, :, 1, 1] = u.real
-            mixing[:, :, 0, 1], mixing[:, :, 1, 0] = -u.imag, u.imag
-            np.matmul(
-                mixing.reshape(-1, 2 * bands, 2 * bands),
-                on_atoms.reshape(-1, 2 * bands, self.width),
-                out=table[start : start + step].reshape(-1, 2 * bands, self.width),
-            )
+    def table(self) -> PointTable:
+        """Return the table of the mesh."""
+        row_bytes = self._mesh.num_bands * self.length * np.dtype(self._dtype).itemsize
+        return PointTable(self._tabulate, len(self._mesh.addresses), row_bytes, _PIECE_BYTES)
+
+    def _tabulate(self, points: Ints) -> Floats:
+        mesh, dtype, bands = self._mesh, self._dtype, self._mesh.num_bands
+        cells, size = self._modes.values.shape
+        scratch = _Scratch(
+            np.empty((2, cells), dtype),
+            cx.aligned_empty((len(self._modes.sheet_bounds) - 1, 2, size), dtype),
+            cx.aligned_empty((2, size), dtype),
+            np.empty((bands, 2, bands), dtype),
+        )
+        table = cx.aligned_empty((len(points), bands, self.length), dtype)
+        addresses = mesh.addresses.take(points, axis=0) % mesh.shape
+        _fill(self._modes, self._phonons, points, addresses, scratch, table)
         return table
+
+
+@kernel
+def _fill(
+    modes: _Modes, phonons: _Phonons, points: Ints, addresses: Ints, scratch: _Scratch, out: Floats
+) -> None:
+    """Points come line by line, so the sum over the cells of each sheet is kept for a line."""
+    simd.keep_loops_rolled()
+    vectors, width, line = scratch.vectors, out.shape[2] // 2, (-1, -1)
+    for row in range(len(points)):
+        if line != (addresses[row, 1], addresses[row, 2]):
+            line = addresses[row, 1], addresses[row, 2]
+            _sum_cells(modes, line, scratch)
+        _sum_sheets(modes, addresses[row, 0], scratch)
+        _load_vectors(phonons, points[row], vectors)
+        for band in range(0, len(vectors), 3):
+            factors = vectors[band], vectors[band + 1], vectors[band + 2]
+            for index in range(width // LANES):
+                a, b, c = cx.combine_thrice(
+                    scratch.on_atoms, index * LANES, width, len(vectors), factors
+                )
+                cx.store_packed(out, (row, band), index, a)
+                cx.store_packed(out, (row, band + 1), index, b)
+                cx.store_packed(out, (row, band + 2), index, c)
+
+
+@inline
+def _sum_cells(modes: _Modes, line: tuple[int, int], scratch: _Scratch) -> None:
+    simd.keep_loops_rolled()
+    values, phases = modes.values, scratch.phases
+    for cell in range(len(values)):
+        phase = modes.phases[1, line[0], cell] * modes.phases[2, line[1], cell]
+        phases[0, cell], phases[1, cell] = phase.real, phase.imag
+    for sheet in range(len(scratch.sheets)):
+        for lane in range(0, values.shape[1], 3 * LANES):
+            a = b = c = cx.zeros(values)
+            for cell in range(modes.sheet_bounds[sheet], modes.sheet_bounds[sheet + 1]):
+                factor = phases[0, np.uint32(cell)], phases[1, np.uint32(cell)]
+                a = cx.plus_scaled(a, simd.load(values, (cell, lane)), factor)
+                b = cx.plus_scaled(b, simd.load(values, (cell, lane + LANES)), factor)
+                c = cx.plus_scaled(c, simd.load(values, (cell, lane + 2 * LANES)), factor)
+            cx.store(scratch.sheets, (sheet,), lane, a)
+            cx.store(scratch.sheets, (sheet,), lane + LANES, b)
+            cx.store(scratch.sheets, (sheet,), lane + 2 * LANES, c)
+
+
+@inline
+def _sum_sheets(modes: _Modes, address: int, scratch: _Scratch) -> None:
+    simd.keep_loops_rolled()
+    sheets, phases = scratch.sheets, scratch.phases
+    for sheet in range(len(sheets)):
+        phase = modes.phases[0, address, modes.sheet_bounds[sheet]]
+        phases[0, sheet], phases[1, sheet] = phase.real, phase.imag
+    for lane in range(0, sheets.shape[2], LANES):
+        summed = cx.new_sum(sheets)
+        for sheet in range(len(sheets)):
+            factor = phases[0, sheet], phases[1, sheet]
+            summed = cx.add_product(summed, cx.load(sheets, (sheet,), lane), factor)
+        cx.store(scratch.on_atoms, (), lane, cx.finish(summed))
+
+
+@inline
+def _load_vectors(phonons: _Phonons, point: int, vectors: Floats) -> None:
+    simd.keep_loops_rolled()
+    q, frequencies = phonons.qpoints[point], phonons.frequencies[point]
+    for atom, position in enumerate(phonons.positions):
+        turns = q[0] * position[0] + q[1] * position[1] + q[2] * position[2]
+        factor = cmath.rect(1 / math.sqrt(phonons.masses[atom]), 2 * math.pi * turns)
+        for band, frequency in enumerate(frequencies):
+            scale = 1 / math.sqrt(frequency) if frequency > phonons.cutoff_frequency else 0.0
+            for axis in range(3 * atom, 3 * atom + 3):
+                entry = phonons.eigenvectors[point, axis, band] * factor
+                vectors[band, 0, axis] = scale * entry.real
+                vectors[band, 1, axis] = scale * entry.imag

@@ -1,26 +1,39 @@
 """Complex vectors: pairs (real, imaginary) of the vectors in `simd`.
 
-In memory, the two parts lie apart on the second last axis: `array[..., part, lane]`.
+In memory they are either *split*, with the two parts on the second last axis, or *packed* along
+the last axis: a real vector, its imaginary vector, and so on. Split numbers can be read from any
+place; packed ones need only one address.
 """
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
 
 from phono3py_pcp.scattering import simd
-from phono3py_pcp.scattering.simd import CACHE_LINE, Vector, inline, padded
+from phono3py_pcp.scattering.simd import CACHE_LINE, LANES, Vector, inline, padded
 from phono3py_pcp.tensors.arrays import Floats
 
 Pair = tuple[Vector, Vector]
 Sum = tuple[Pair, Pair]
+PACKED = 2 * LANES  # the numbers of one packed vector
 
 
 def aligned_zeros(shape: tuple[int, ...], dtype: Any = np.float32) -> Floats:
     """Return zeros that start on a cache line, with one more vector readable at the end."""
-    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
-    memory = np.zeros(size + 2 * CACHE_LINE, dtype=np.uint8)
+    return _aligned(np.zeros, shape, dtype)
+
+
+def aligned_empty(shape: tuple[int, ...], dtype: Any) -> Floats:
+    """Return such an array, not cleared."""
+    return _aligned(np.empty, shape, dtype)
+
+
+def _aligned(allocate: Any, shape: tuple[int, ...], dtype: Any) -> Floats:
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    memory = allocate(size + 2 * CACHE_LINE, dtype=np.uint8)
     start = -memory.ctypes.data % CACHE_LINE
     return memory[start : start + size].view(dtype).reshape(shape)
 
@@ -47,21 +60,38 @@ def store(array: Floats, row: tuple[int, ...], lane: int, value: Pair) -> None:
 
 
 @inline
+def load_packed(array: Floats, row: tuple[int, ...], index: int) -> Pair:
+    """Read a packed vector of `array[*row]`."""
+    at = index * PACKED
+    return simd.load(array, row + (at,)), simd.load(array, row + (at + LANES,))  # noqa: RUF005
+
+
+@inline
+def store_packed(array: Floats, row: tuple[int, ...], index: int, value: Pair) -> None:
+    """Write a packed vector of `array[*row]`."""
+    simd.store(array, row + (index * PACKED,), value[0])  # noqa: RUF005
+    simd.store(array, row + (index * PACKED + LANES,), value[1])  # noqa: RUF005
+
+
+@inline
 def zeros(array: Floats) -> Pair:
     """Return zeros with the dtype of an array."""
     return simd.zeros(array), simd.zeros(array)
 
 
 @inline
-def times(a: Pair, b: Pair) -> Pair:
-    """Return a b. Either may be a pair of scalars."""
-    return a[0] * b[0] - a[1] * b[1], a[0] * b[1] + a[1] * b[0]
+def crossed(a: Pair, b: Pair, c: Pair, d: Pair) -> Pair:
+    """Return the permanent a d + b c."""
+    return (
+        a[0] * d[0] - a[1] * d[1] + b[0] * c[0] - b[1] * c[1],
+        a[0] * d[1] + a[1] * d[0] + b[0] * c[1] + b[1] * c[0],
+    )
 
 
 @inline
-def plus_product(c: Pair, a: Pair, b: Pair) -> Pair:
-    """Return c + a b, in four fused multiply-adds."""
-    return c[0] + a[0] * b[0] - a[1] * b[1], c[1] + a[0] * b[1] + a[1] * b[0]
+def plus_scaled(c: Pair, real: Vector, factor: tuple[float, float]) -> Pair:
+    """Return c plus a real vector times a complex number."""
+    return c[0] + real * factor[0], c[1] + real * factor[1]
 
 
 @inline
@@ -88,12 +118,37 @@ def finish(sums: Sum) -> Pair:
 
 
 @inline
-def squared_dot(left: Floats, i: tuple[int, ...], right: Floats, j: tuple[int, ...]) -> float:
-    """Return |Σ left[i] right[j]|², with no conjugation."""
-    simd.keep_loops_rolled()
-    sums = new_sum(left)
-    for lane in range(0, right.shape[-1], simd.LANES):
-        sums = add_product(sums, load(left, i, lane), load(right, j, lane))
+def squared_total(sums: Sum) -> float:
+    """Return the squared size of a sum over all its lanes."""
     real, imag = finish(sums)
     x, y = simd.total(real), simd.total(imag)
     return x * x + y * y
+
+
+@inline
+def squared_dot(left: Floats, i: tuple[int, ...], right: Floats, j: tuple[int, ...]) -> float:
+    """Return |Σ left[i] right[j]|² of packed rows, with no conjugation."""
+    simd.keep_loops_rolled()
+    sums = new_sum(left)
+    for index in range(right.shape[-1] // PACKED):
+        sums = add_product(sums, load_packed(left, i, index), load_packed(right, j, index))
+    return squared_total(sums)
+
+
+@inline
+def combine_thrice(
+    rows: Floats, start: int, stride: int, count: int, factors: tuple[Floats, Floats, Floats]
+) -> tuple[Pair, Pair, Pair]:
+    """Return Σ_k c[:, k] rows[:, start + k stride :], k < count, for each c among the factors.
+
+    Sharing each load among three sums keeps the multipliers busy, which one sum cannot.
+    """
+    simd.keep_loops_rolled()
+    a, b, c = factors
+    by_a = by_b = by_c = new_sum(rows)
+    for k in range(count):
+        row = simd.load(rows, (0, start + k * stride)), simd.load(rows, (1, start + k * stride))
+        by_a = add_product(by_a, row, (a[0, k], a[1, k]))
+        by_b = add_product(by_b, row, (b[0, k], b[1, k]))
+        by_c = add_product(by_c, row, (c[0, k], c[1, k]))
+    return finish(by_a), finish(by_b), finish(by_c)

@@ -29,6 +29,7 @@ class Scratch(NamedTuple):
     hits: Ints
     weights: Floats
     strengths: Floats
+    pending: energy.Pending
 
 
 class Triplets(NamedTuple):
@@ -94,7 +95,9 @@ class Kernel3:
 
     def _scratch(self) -> Scratch:
         size = 3 * min(_MOST_SLOTS, self._num_bands) * self._num_bands**2 + LANES
-        return Scratch(np.empty(size, np.int32), np.empty(size), np.empty(size))
+        return Scratch(
+            np.empty(size, np.int32), np.empty(size), np.empty(size), energy.new_pending()
+        )
 
     def _batches(self, triplets: Ints, bands: Ints) -> Iterator[tuple[State, Ints | slice, slice]]:
         """Yield a state with its triplets and its slots, until all are covered."""
@@ -131,24 +134,13 @@ def _sweep(
     coefficients: Floats,
 ) -> None:
     simd.keep_loops_rolled()
-    hits, weights, strengths = scratch
+    hits, weights, strengths, pending = scratch
     points, multiplicities, parts, levels = triplets
     for triplet in range(len(points)):
         point1, point2 = points[triplet, 1], points[triplet, 2]
         energies, sums = energies_by_part[parts[triplet]], coefficients[parts[triplet]]
         count = energy.screen(shell, energies, point1, point2, hits)
-        count = energy.narrow(shell, energies, point1, point2, hits, count)
-        modes1, modes2 = state.table[state.rows[triplet, 1]], state.table[state.rows[triplet, 2]]
-        fetched1 = fetched2 = 0
-        for index in range(count):
-            # The table outgrows the cache: fetch each mode while the weights are computed.
-            _, _, band1, band2 = hit_list.unpack(hits[index])
-            if not fetched1 >> (band1 & 63) & 1:
-                simd.prefetch(modes1[band1])
-            if not fetched2 >> (band2 & 63) & 1:
-                simd.prefetch(modes2[band2])
-            fetched1, fetched2 = fetched1 | 1 << (band1 & 63), fetched2 | 1 << (band2 & 63)
-            weights[index] = energy.weight(shell, energies, point1, point2, hits[index])
+        count = energy.weigh(shell, energies, (point1, point2), hits, count, pending, weights)
         _squared_vertices(state, triplet, hits, count, strengths)
         levels1, levels2 = levels[triplet, 0], levels[triplet, 1]
         multiplicity = multiplicities[triplet]
@@ -165,7 +157,7 @@ def _sweep(
 def _fill_strengths(
     state: State, rows: Ints, start: int, stop: int, skipped: Ints, scratch: Scratch, out: Floats
 ) -> None:
-    hits, _, strengths = scratch
+    hits, strengths = scratch.hits, scratch.strengths
     for triplet in range(len(rows)):
         row, count = rows[triplet], 0
         for slot in range(stop - start):

@@ -7,22 +7,18 @@ Since each wave vector runs over the whole mesh, all three can use the vertex of
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba.extending import overload
 
 from phono3py_pcp.scattering import complex_simd as cx
 from phono3py_pcp.scattering import hits as hit_list
-from phono3py_pcp.scattering import simd
-from phono3py_pcp.scattering.amplitudes import Amplitudes
+from phono3py_pcp.scattering import simd, vertex4
 from phono3py_pcp.scattering.mesh import Mesh
-from phono3py_pcp.scattering.simd import INLINE_OPTIONS, LANES, inline, kernel, padded
-from phono3py_pcp.scattering.tables import PointTable
+from phono3py_pcp.scattering.simd import LANES, inline, kernel, padded
+from phono3py_pcp.scattering.vertex4 import PAIR_BITS, PAIR_MASK
 from phono3py_pcp.tensors.arrays import Floats, Ints
 from phono3py_pcp.tensors.force_constants import ForceConstants
-from phono3py_pcp.tensors.fourier import BATCH_NUMBERS, Backend, TensorTransform, project
 from phono3py_pcp.tensors.model import PCPModel
 
 # Of each channel: the signs s1 and s2 in δ(f0 - s1 f1 - s2 f2 - f3), and its factor.
@@ -56,26 +52,11 @@ class Quartets(NamedTuple):
         return Quartets(self.points[chosen], self.parts[chosen], self.reaches[chosen], self.floor)
 
 
-class _PCPState(NamedTuple):
-    """A 4×4 permanent is six products of 2×2 ones, each of which serves many hits."""
-
-    table: Floats  # see `Amplitudes`
-    rows: Ints  # (quartets, 4), rows of the table
-    bands: Ints  # the band of each slot
-    left: Floats  # (1, 2, 6 × padded rank), of the first two phonons
-    right: Floats  # (bands², 2, 6 × padded rank), of the last two
-    right_for: Ints  # (bands²,), the quartet that each row of `right` holds
-
-
-class _DenseState(NamedTuple):
-    strengths: Floats  # (quartets, slots, bands, bands²), |V|² / (f0 f1 f2 f3)
-
-
 class _Scratch(NamedTuple):
     # (3, bands² padded) of the last two phonons: f3 + f2, f3 - f2, and their variance
     pairs: Floats
     pair_levels: Ints  # (bands², 2)
-    hits: Ints  # 2**20 × channel + index of the pair
+    hits: Ints  # see `vertex4.PAIR_BITS`
     strengths: Floats
 
 
@@ -83,15 +64,12 @@ class Kernel4:
     """Four-phonon sums on the processor."""
 
     def __init__(self, tensor: ForceConstants | PCPModel, mesh: Mesh, levels: Levels) -> None:
-        self._mesh, self._levels, self._backend = mesh, levels, Backend(double=False)
-        self._source: PointTable | TensorTransform
+        self._mesh, self._levels = mesh, levels
+        self._vertex: vertex4.PCPVertex | vertex4.FullVertex
         if isinstance(tensor, PCPModel):
-            amplitudes = Amplitudes(tensor, mesh)
-            self._source = PointTable(
-                amplitudes.tabulate, len(mesh.addresses), amplitudes.bytes_per_point
-            )
+            self._vertex = vertex4.PCPVertex(tensor, mesh)
         else:
-            self._source = TensorTransform(tensor, self._backend)
+            self._vertex = vertex4.FullVertex(tensor, mesh)
 
     def add_rates(self, quartets: Quartets, bands: Ints, out: Floats) -> None:
         """Add |V|² / (f0 f1 f2 f3) × δ × occupations to (parts, 3, bands, temperatures padded)."""
@@ -103,86 +81,11 @@ class Kernel4:
             np.empty(3 * pairs),
         )
         scratch.pairs[:2] = FAR
-        for state, batch in self._states(quartets, bands):
-            _sweep(state, self._levels, batch, bands, scratch, out)
-
-    def _states(self, quartets: Quartets, bands: Ints) -> Iterator[tuple[Any, Quartets]]:
-        source, mesh, put = self._source, self._mesh, self._backend.put
-        pairs = mesh.num_bands**2
-        is_table = isinstance(source, PointTable)
-        step = source.most_points // 4 if is_table else max(1, BATCH_NUMBERS // source.footprint)  # type: ignore[union-attr]
+        step = self._vertex.most_quartets
         for start in range(0, len(quartets.points), step):
             batch = quartets.batch(slice(start, start + step))
-            if isinstance(source, PointTable):
-                table, rows = source.covering(batch.points)
-                width = table.shape[3] // 4 * 6
-                left, right = cx.aligned_zeros((1, 2, width)), cx.aligned_zeros((pairs, 2, width))
-                yield _PCPState(table, rows, bands, left, right, np.full(pairs, -1)), batch
-            else:
-                vectors = put(mesh.vectors(batch.points.ravel()))
-                vertex = project(
-                    source(put(mesh.phonons.qpoints[batch.points])),
-                    vectors.reshape(-1, 4, *vectors.shape[1:]),
-                )
-                strengths = np.take(vertex.real**2 + vertex.imag**2, bands, axis=1)
-                yield _DenseState(strengths.reshape(-1, len(bands), mesh.num_bands, pairs)), batch
-
-
-@inline
-def _pair_permanents(
-    table: Floats,
-    first: tuple[int, int],
-    second: tuple[int, int],
-    out: Floats,
-    row: int,
-    backwards: bool,
-) -> None:
-    """Store the permanents of each two of the four modes; backwards gives the complements."""
-    simd.keep_loops_rolled()
-    rank = table.shape[3] // 4
-    start, step = (5 * rank, -rank) if backwards else (0, rank)
-    for term in range(0, rank, LANES):
-        place = start + term
-        for i in range(3):
-            a, b = cx.load(table, first, i * rank + term), cx.load(table, second, i * rank + term)
-            for j in range(i + 1, 4):
-                crossed = cx.times(a, cx.load(table, second, j * rank + term))
-                crossed = cx.plus_product(crossed, b, cx.load(table, first, j * rank + term))
-                cx.store(out, (row,), place, crossed)
-                place += step
-
-
-def _from_factors(
-    state: _PCPState, quartet: int, slot: int, band1: int, hits: Ints, count: int, out: Floats
-) -> None:
-    table, rows, size = state.table, state.rows, state.table.shape[1]
-    first, second = (rows[quartet, 0], state.bands[slot]), (rows[quartet, 1], band1)
-    _pair_permanents(table, first, second, state.left, 0, False)
-    for index in range(count):
-        pair = hits[index] & 2**20 - 1
-        if state.right_for[pair] != quartet:
-            state.right_for[pair] = quartet
-            third, fourth = (rows[quartet, 2], pair // size), (rows[quartet, 3], pair % size)
-            _pair_permanents(table, third, fourth, state.right, pair, True)
-        out[index] = cx.squared_dot(state.left, (0,), state.right, (pair,))
-
-
-def _from_dense(
-    state: _DenseState, quartet: int, slot: int, band1: int, hits: Ints, count: int, out: Floats
-) -> None:
-    for index in range(count):
-        out[index] = state.strengths[quartet, slot, band1, hits[index] & 2**20 - 1]
-
-
-def _squared_vertices(*_: Any) -> None:
-    raise NotImplementedError("only for use inside kernels")
-
-
-@overload(_squared_vertices, jit_options=INLINE_OPTIONS, strict=False)
-def _choose_vertex(
-    state: Any, quartet: Any, slot: Any, band1: Any, hits: Any, count: Any, out: Any
-) -> Any:
-    return _from_factors if state.instance_class is _PCPState else _from_dense
+            state = self._vertex.state(batch.points, bands)
+            _sweep(state, self._levels, batch, bands, scratch, out)
 
 
 @inline
@@ -208,7 +111,7 @@ def _screen(f0: float, f1: float, variance: float, reach: float, scratch: _Scrat
         for channel in range(3):
             gap = simd.load(scratch.pairs, (channel // 2, pair)) - (f0 - SIGNS[channel, 0] * f1)
             mask = simd.bits(gap * gap < limit)
-            count = hit_list.append(scratch.hits, count, mask, (channel << 20) + pair)
+            count = hit_list.append(scratch.hits, count, mask, (channel << PAIR_BITS) + pair)
     return count
 
 
@@ -229,11 +132,12 @@ def _sweep(
                     continue
                 count = _screen(f0, f1, variance1, quartets.reaches[quartet], scratch)
                 if count:
-                    _squared_vertices(
+                    vertex4.squared_vertices(
                         state, quartet, slot, band1, scratch.hits, count, scratch.strengths
                     )
                 for index in range(count):
-                    channel, pair = scratch.hits[index] >> 20, scratch.hits[index] & 2**20 - 1
+                    hit = scratch.hits[index]
+                    channel, pair = hit >> PAIR_BITS, hit & PAIR_MASK
                     level2, level3 = scratch.pair_levels[pair, 0], scratch.pair_levels[pair, 1]
                     s1, s2 = SIGNS[channel, 0], SIGNS[channel, 1]
                     gap = f0 - s1 * f1 - s2 * frequencies[level2] - frequencies[level3]

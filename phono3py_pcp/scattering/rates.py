@@ -6,6 +6,7 @@ import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Literal
 
 import numpy as np
@@ -94,6 +95,11 @@ class Rates:
     kappa_correction4: Floats | None = None  # what compressing fc4 would have changed
     kappa_error: Floats | None = None  # the bound: compression and sampling together
     seconds: dict[str, float] = field(default_factory=dict)
+
+    @cached_property
+    def is_gamma3_sampled(self) -> bool:
+        """Whether any three-phonon rate comes from a sample."""
+        return bool(self.gamma3[three_phonon.ERROR].any())
 
     @property
     def gamma4(self) -> Floats | float:

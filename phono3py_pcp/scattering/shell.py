@@ -20,6 +20,8 @@ from phono3py_pcp.tensors.arrays import Floats, Ints
 
 _MARGIN = 2e-5  # THz, for the rounding of the bounds to single precision
 _FAR = 1e30
+_PENDING = 128
+SIGNS = np.array([[1.0, 1.0], [-1.0, 1.0], [1.0, -1.0]])
 
 
 @dataclass(frozen=True)
@@ -40,6 +42,13 @@ class Shell(NamedTuple):
     sets: Ints  # (points, bands, 2): the range of bands to average over; empty for none
     sigma: float  # 0 for tetrahedra
     cutoff: float  # THz
+
+
+class Pending(NamedTuple):
+    """Hits that wait for their weight, as `_stencil` gives them."""
+
+    stencils: Floats
+    energies: Floats
 
 
 def build_shells(mesh: Mesh, broadening: Broadening, reach: float) -> list[Shell]:
@@ -85,9 +94,9 @@ def _degenerate_ranges(ids: Ints) -> Ints:
 
 
 @inline
-def signs(channel: int) -> tuple[int, int]:
+def signs(channel: int) -> tuple[float, float]:
     """Return s1 and s2 of the channel's δ(f0 - s1 f1 - s2 f2)."""
-    return 1 - 2 * (channel & 1), 1 - (channel & 2)
+    return SIGNS[channel, 0], SIGNS[channel, 1]
 
 
 @inline
@@ -111,29 +120,48 @@ def screen(shell: Shell, energies: Floats, point1: int, point2: int, hits: Ints)
     return count
 
 
+def new_pending() -> Pending:
+    """Return the room that `weigh` needs."""
+    return Pending(aligned_zeros((_PENDING, 16)), aligned_zeros((_PENDING,)))
+
+
 @inline
-def narrow(shell: Shell, energies: Floats, point1: int, point2: int, hits: Ints, count: int) -> int:
-    """Drop the hits that no tetrahedron reaches; return how many are left."""
+def weigh(
+    shell: Shell,
+    energies: Floats,
+    points: tuple[int, int],
+    hits: Ints,
+    count: int,
+    pending: Pending,
+    weights: Floats,
+) -> int:
+    """Put the δ of each hit in `weights`, 1/THz; drop hits of no weight, and return the rest."""
     simd.keep_loops_rolled()
-    if shell.sigma > 0 or len(shell.sets):
-        return count
-    kept = 0
-    for index in range(count):
-        hits[kept] = hit = hits[index]
-        stencil, x = _stencil(shell, energies, point1, point2, hit)
-        kept += tetrahedra.crosses(stencil, x)
-    return kept
-
-
-@inline
-def weight(shell: Shell, energies: Floats, point1: int, point2: int, hit: int) -> float:
-    """Return the δ of one hit, 1/THz."""
+    point1, point2 = points
     if shell.sigma > 0:
-        return _gaussian(shell, energies, point1, point2, hit)
+        for index in range(count):
+            weights[index] = _gaussian(shell, energies, point1, point2, hits[index])
+        return count
     if len(shell.sets):
-        return _degenerate_mean(shell, energies, point1, point2, hit)
-    stencil, x = _stencil(shell, energies, point1, point2, hit)
-    return np.float64(tetrahedra.weight(stencil, x))
+        for index in range(count):
+            weights[index] = _degenerate_mean(shell, energies, point1, point2, hits[index])
+        return count
+    # Two loops without a branch: one keeps the stencils that some tetrahedron crosses, the
+    # other weighs them. Unsigned indices spare numba its test for negative ones.
+    kept = 0
+    for start in range(0, count, _PENDING):
+        held = 0
+        for index in range(start, min(count, start + _PENDING)):
+            hits[np.uint32(kept + held)] = hit = hits[np.uint32(index)]
+            stencil, x = _stencil(shell, energies, point1, point2, hit)
+            simd.store(pending.stencils, (held, 0), stencil)
+            pending.energies[np.uint32(held)] = x
+            held += tetrahedra.crosses(stencil, x)
+        for index in range(held):
+            stencil = simd.load_double_width(pending.stencils, (index, 0))
+            weights[np.uint32(kept + index)] = tetrahedra.weight(stencil, pending.energies[index])
+        kept += held
+    return kept
 
 
 @inline

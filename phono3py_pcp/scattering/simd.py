@@ -206,27 +206,6 @@ def keep_loops_rolled(typing: Any) -> Any:
     return types.none(), emit
 
 
-@intrinsic
-def _prefetch_line(typing: Any, array: Any, offset: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        data = context.make_array(array)(context, builder, values[0]).data
-        pointer = builder.gep(builder.bitcast(data, cgutils.voidptr_t), [values[1]])
-        flag = ir.IntType(32)
-        kind = ir.FunctionType(ir.VoidType(), [pointer.type, flag, flag, flag])
-        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(function, [pointer, flag(0), flag(3), flag(1)])  # read, keep, data
-
-    return types.none(array, types.intp), emit
-
-
-@inline
-def prefetch(array: Any) -> None:
-    """Start to fetch a contiguous array into the cache."""
-    keep_loops_rolled()
-    for offset in range(0, array.nbytes, CACHE_LINE):
-        _prefetch_line(array, offset)
-
-
 def shuffler(lanes: Sequence[int]) -> Any:
     """Return a function that makes a vector of the given lanes of another."""
 

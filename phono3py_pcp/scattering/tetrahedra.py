@@ -21,9 +21,11 @@ CORNERS = np.cumsum(2 ** np.array(list(permutations(range(4)))), axis=1)[:, :3]
 TINY = 1e-36
 
 mirrored = simd.shuffler(range(15, -1, -1))
-_A0, _B0, _C0, _A1, _B1, _C1, _A2, _B2, _C2 = (
-    simd.shuffler(lanes) for group in CORNERS.reshape(3, 8, 3) for lanes in group.T
+# The corners of the first 16 tetrahedra, then of the other 8.
+_A0, _B0, _C0, _A1, _B1, _C1 = (
+    simd.shuffler(lanes) for group in (CORNERS[:16], CORNERS[16:]) for lanes in group.T
 )
+_low_half, _high_half = simd.shuffler(range(8)), simd.shuffler(range(8, 16))
 
 
 def stencil_shifts(tetrahedra: Ints) -> Ints:
@@ -47,9 +49,9 @@ def crosses(stencil: Vector, x: float) -> bool:
 @inline
 def weight(stencil: Vector, x: float) -> np.float32:
     """Return the centre's weight in the integral of δ(x - function), for x ≥ 0."""
-    sums = _central_weight(_A0(stencil), _B0(stencil), _C0(stencil), x)
-    sums += _central_weight(_A1(stencil), _B1(stencil), _C1(stencil), x)
-    sums += _central_weight(_A2(stencil), _B2(stencil), _C2(stencil), x)
+    first = _central_weight(_A0(stencil), _B0(stencil), _C0(stencil), x)
+    sums = _central_weight(_A1(stencil), _B1(stencil), _C1(stencil), x)
+    sums += _low_half(first) + _high_half(first)
     return simd.total(sums) * np.float32(1 / 6)
 
 

@@ -12,8 +12,9 @@ from phono3py_pcp.scattering.kernels3 import Triplets
 from phono3py_pcp.scattering.shell import Shell
 from phono3py_pcp.tensors.arrays import Floats, Ints, spread_points
 
-# Rows of a result. Unless Umklapp processes are told apart, all count as normal.
-NORMAL, UMKLAPP, ERROR = range(3)
+# The row of a result after those of normal and Umklapp processes. Unless these are told apart,
+# all count as normal.
+ERROR = 2
 # THz. A rate this small may come from the far tails of a Gaussian, which are then included.
 _FAINT = 1e-6
 _REPLICAS = 4

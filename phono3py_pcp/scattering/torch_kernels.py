@@ -16,6 +16,7 @@ import torch
 from phono3py_pcp.scattering import kernels4, tetrahedra
 from phono3py_pcp.scattering.kernels3 import Triplets
 from phono3py_pcp.scattering.mesh import Mesh
+from phono3py_pcp.scattering.shell import SIGNS as SHELL_SIGNS
 from phono3py_pcp.scattering.shell import Shell
 from phono3py_pcp.tensors.arrays import AnyArray, Floats, Ints
 from phono3py_pcp.tensors.force_constants import ForceConstants
@@ -145,7 +146,7 @@ class TorchKernel3(_TorchVertex):
             shell.frequencies[point1][:, None, :, None],
             shell.frequencies[point2][:, None, None],
         )
-        signs = (1, 1), (-1, 1), (1, -1)
+        signs = SHELL_SIGNS.tolist()
         gaps = [own - s1 * f1 - s2 * f2 for s1, s2 in signs]
         if shell.sigma:
             near = torch.stack(gaps).abs().amin(dim=0) <= shell.cutoff

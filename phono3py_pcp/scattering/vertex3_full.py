@@ -21,6 +21,9 @@ from phono3py_pcp.scattering.tables import PointTable
 from phono3py_pcp.tensors.arrays import Floats, Ints, run_bounds, unique_rows
 from phono3py_pcp.tensors.force_constants import ForceConstants
 
+# Of a table that is made piece by piece; each piece contracts the first index anew.
+_PIECE_BYTES = 2**26
+
 
 class FullState(NamedTuple):
     """What the kernel reads and scribbles on for one grid point.
@@ -37,7 +40,7 @@ class FullState(NamedTuple):
     layers: Ints  # (3, 2), for each axis the range of the nodes that sum along it
     phases: Floats  # (longest axis, nodes, 2), of each node at each address on its axis
     held: Ints  # (slots, 3), the address that the sums of a slot are for
-    row: Floats  # (1, 2, 3 atoms padded), the root contracted with one band of q1
+    contracted: Floats  # (3, 2, 3 atoms padded), the root contracted with three bands of q1
 
 
 class _Blocks(NamedTuple):
@@ -59,6 +62,7 @@ class FullVertex:
             lambda points: cx.split(mesh.vectors(points).mT, dtype),
             len(mesh.addresses),
             2 * mesh.num_bands * padded(mesh.num_bands) * np.dtype(dtype).itemsize,
+            _PIECE_BYTES,
         )
         self.most_triplets = self._table.most_points // 2
 
@@ -105,7 +109,7 @@ class FullVertex:
             np.column_stack([np.cos(angles), np.sin(angles)]).astype(dtype),
             table[rows[0, 0], bands],
             cx.aligned_zeros((1, 2, padded(27)), dtype),
-            cx.aligned_zeros((size, 2, padded(size**2)), dtype),
+            cx.aligned_zeros((2, size * padded(size**2)), dtype),
             sums,
         )
         return FullState(
@@ -117,7 +121,7 @@ class FullVertex:
             self._layers,
             self._phases,
             np.full((len(bands), 3), -1),
-            cx.aligned_zeros((1, 2, padded(size)), dtype),
+            cx.aligned_zeros((3, 2, padded(size)), dtype),
         )
 
 
@@ -125,34 +129,37 @@ class FullVertex:
 def _contract_first_index(
     blocks: _Blocks, phases: Floats, vectors: Floats, block: Floats, dense: Floats, sums: Floats
 ) -> None:
-    """Fill the leaves of `sums`. `block` and `dense` (3 atoms, 2, (3 atoms)²) are scratch."""
+    """Fill the leaves of `sums`. `block` and `dense` (2, 3 atoms × a leaf) are scratch."""
     simd.keep_loops_rolled()
-    size = len(dense)
+    width, last = sums.shape[3], len(vectors) - 1
+    size = dense.shape[1] // width
     for leaf in range(len(blocks.leaf_bounds) - 1):
         for run in range(blocks.leaf_bounds[leaf], blocks.leaf_bounds[leaf + 1]):
             for lane in range(0, block.shape[2], LANES):
-                real, imag = cx.zeros(block)
+                entries = cx.zeros(block)
                 for index in range(blocks.run_bounds[run], blocks.run_bounds[run + 1]):
+                    cell = blocks.last_cells[index]
                     values = simd.load(blocks.values, (index, lane))
-                    real += values * phases[blocks.last_cells[index], 0]
-                    imag += values * phases[blocks.last_cells[index], 1]
-                cx.store(block, (0,), lane, (real, imag))
+                    entries = cx.plus_scaled(entries, values, (phases[cell, 0], phases[cell, 1]))
+                cx.store(block, (0,), lane, entries)
             for i in range(3):
-                first = 3 * blocks.run_atoms[run, 0] + i
+                corner = (3 * blocks.run_atoms[run, 0] + i) * width + 3 * blocks.run_atoms[run, 2]
                 for j in range(3):
-                    start = (3 * blocks.run_atoms[run, 1] + j) * size + 3 * blocks.run_atoms[run, 2]
+                    start = corner + (3 * blocks.run_atoms[run, 1] + j) * size
                     for k in range(3):
-                        dense[first, 0, start + k] = block[0, 0, 9 * i + 3 * j + k]
-                        dense[first, 1, start + k] = block[0, 1, 9 * i + 3 * j + k]
-        for lane in range(0, dense.shape[2], LANES):
-            for slot in range(len(vectors)):
-                summed = cx.new_sum(dense)
-                for first in range(size):
-                    factor = vectors[slot, 0, first], vectors[slot, 1, first]
-                    summed = cx.add_product(summed, cx.load(dense, (first,), lane), factor)
-                cx.store(sums, (slot, leaf), lane, cx.finish(summed))
+                        dense[0, np.uint64(start + k)] = block[0, 0, 9 * i + 3 * j + k]
+                        dense[1, np.uint64(start + k)] = block[0, 1, 9 * i + 3 * j + k]
+        for lane in range(0, width, LANES):
+            for slot in range(0, len(vectors), 3):
+                slots = slot, min(slot + 1, last), min(slot + 2, last)
+                factors = vectors[slots[0]], vectors[slots[1]], vectors[slots[2]]
+                a, b, c = cx.combine_thrice(dense, lane, width, size, factors)
+                cx.store(sums, (slots[0], leaf), lane, a)
+                cx.store(sums, (slots[1], leaf), lane, b)
+                cx.store(sums, (slots[2], leaf), lane, c)
             for first in range(size):
-                cx.store(dense, (first,), lane, cx.zeros(dense))
+                simd.store(dense, (0, first * width + lane), simd.zeros(dense))
+                simd.store(dense, (1, first * width + lane), simd.zeros(dense))
 
 
 @inline
@@ -181,20 +188,23 @@ def squared_vertices(state: FullState, triplet: int, hits: Ints, count: int, out
     simd.keep_loops_rolled()
     table, size, root = state.table, state.table.shape[1], state.sums.shape[1] - 1
     row1, row2 = state.rows[triplet, 1], state.rows[triplet, 2]
-    held_slot = held_band = -1
+    held_slot = first = -1
     for index in range(count):
         _, slot, band1, band2 = hit_list.unpack(hits[index])
         if slot != held_slot:
             _move_to(state, slot, triplet)
-            held_slot, held_band = slot, -1
-        if band1 != held_band:
-            held_band = band1
+            held_slot, first = slot, -3
+        if band1 >= first + 3:
+            first = min(band1, size - 3)
+            factors = table[row1, first], table[row1, first + 1], table[row1, first + 2]
             # Lanes past the end of a matrix row meet the zero padding of the table below.
             for lane in range(0, table.shape[3], LANES):
-                summed = cx.new_sum(table)
-                for second in range(size):
-                    entries = cx.load(state.sums, (slot, root), second * size + lane)
-                    factor = table[row1, band1, 0, second], table[row1, band1, 1, second]
-                    summed = cx.add_product(summed, entries, factor)
-                cx.store(state.row, (0,), lane, cx.finish(summed))
-        out[index] = cx.squared_dot(state.row, (0,), table, (row2, band2))
+                a, b, c = cx.combine_thrice(state.sums[slot, root], lane, size, size, factors)
+                cx.store(state.contracted, (0,), lane, a)
+                cx.store(state.contracted, (1,), lane, b)
+                cx.store(state.contracted, (2,), lane, c)
+        summed = cx.new_sum(table)
+        for lane in range(0, table.shape[3], LANES):
+            left = cx.load(state.contracted, (band1 - first,), lane)
+            summed = cx.add_product(summed, left, cx.load(table, (row2, band2), lane))
+        out[index] = cx.squared_total(summed)

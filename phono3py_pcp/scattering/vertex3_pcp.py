@@ -11,8 +11,7 @@ from phono3py_pcp.scattering import hits as hit_list
 from phono3py_pcp.scattering import simd
 from phono3py_pcp.scattering.amplitudes import Amplitudes
 from phono3py_pcp.scattering.mesh import Mesh
-from phono3py_pcp.scattering.simd import LANES, inline
-from phono3py_pcp.scattering.tables import PointTable
+from phono3py_pcp.scattering.simd import inline
 from phono3py_pcp.tensors.arrays import Floats, Ints
 from phono3py_pcp.tensors.model import PCPModel
 
@@ -23,7 +22,7 @@ class PCPState(NamedTuple):
     table: Floats  # see `Amplitudes`
     rows: Ints  # (triplets, 3), rows of the table
     bands: Ints  # the band of each slot
-    pair: Floats  # (1, 2, 3 × padded rank), the 2×2 permanents of the first two phonons
+    pair: Floats  # like a row of the table: the 2×2 permanents of the first two phonons
 
 
 class PCPVertex:
@@ -31,16 +30,14 @@ class PCPVertex:
 
     def __init__(self, model: PCPModel, mesh: Mesh, dtype: Any = np.float32) -> None:
         amplitudes = Amplitudes(model, mesh, dtype)
-        self._table = PointTable(
-            amplitudes.tabulate, len(mesh.addresses), amplitudes.bytes_per_point
-        )
-        self._pair_shape = (1, 2, amplitudes.width)
+        self._table = amplitudes.table()
+        self._length = amplitudes.length
         self.most_triplets = self._table.most_points // 2
 
     def state(self, triplets: Ints, bands: Ints) -> PCPState:
         """Return the state for any triplets."""
         table, rows = self._table.covering(triplets)
-        return PCPState(table, rows, bands, cx.aligned_zeros(self._pair_shape, table.dtype))
+        return PCPState(table, rows, bands, cx.aligned_zeros((self._length,), table.dtype))
 
 
 @inline
@@ -49,19 +46,17 @@ def squared_vertices(state: PCPState, triplet: int, hits: Ints, count: int, out:
     simd.keep_loops_rolled()
     table, pair = state.table, state.pair
     row0, row1, row2 = state.rows[triplet, 0], state.rows[triplet, 1], state.rows[triplet, 2]
-    rank = table.shape[3] // 3
     held = -1
     for index in range(count):
         _, slot, band1, band2 = hit_list.unpack(hits[index])
         if held != hit_list.pack(0, slot, band1, 0):
             held = hit_list.pack(0, slot, band1, 0)
             first, second = (row0, state.bands[slot]), (row1, band1)
-            for term in range(0, rank, LANES):
-                a0, b0 = cx.load(table, first, term), cx.load(table, second, term)
-                a1, b1 = cx.load(table, first, rank + term), cx.load(table, second, rank + term)
-                last = 2 * rank + term
-                a2, b2 = cx.load(table, first, last), cx.load(table, second, last)
-                cx.store(pair, (0,), term, cx.plus_product(cx.times(a1, b2), a2, b1))
-                cx.store(pair, (0,), rank + term, cx.plus_product(cx.times(a0, b2), a2, b0))
-                cx.store(pair, (0,), last, cx.plus_product(cx.times(a0, b1), a1, b0))
-        out[index] = cx.squared_dot(pair, (0,), table, (row2, band2))
+            for at in range(0, len(pair) // cx.PACKED, 3):
+                a0, b0 = cx.load_packed(table, first, at), cx.load_packed(table, second, at)
+                a1, b1 = cx.load_packed(table, first, at + 1), cx.load_packed(table, second, at + 1)
+                a2, b2 = cx.load_packed(table, first, at + 2), cx.load_packed(table, second, at + 2)
+                cx.store_packed(pair, (), at, cx.crossed(a1, b1, a2, b2))
+                cx.store_packed(pair, (), at + 1, cx.crossed(a0, b0, a2, b2))
+                cx.store_packed(pair, (), at + 2, cx.crossed(a0, b0, a1, b1))
+        out[index] = cx.squared_dot(pair, (), table, (row2, band2))

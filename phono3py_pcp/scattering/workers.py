@@ -8,12 +8,13 @@ from functools import cache
 from itertools import chain
 from typing import Any
 
+import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from phono3py_pcp.formats.checkpoint import Checkpoint
 from phono3py_pcp.progress import Progress
 from phono3py_pcp.scattering.team import Team
-from phono3py_pcp.tensors.arrays import Floats
+from phono3py_pcp.tensors.arrays import Floats, spread_points
 
 Task = tuple[Any, ...]  # integers and tuples of integers
 _SHARES = 8  # groups of tasks for each thread, at least, so that all end at about the same time
@@ -51,6 +52,8 @@ class Workers:
         results = {i: self._stored.pop(names[i]) for i in own if names[i] in self._stored}
         missing = [index for index in own if index not in results]
         groups = [missing[start : start + size] for start in range(0, len(missing), size)]
+        # Cost falls with the distance from Γ: a scattered order makes the time left honest.
+        groups = [groups[i] for i in np.argsort(spread_points(0, len(groups), 1)[:, 0])]
         # Each thread works on its own grid point, so BLAS must not start more.
         with (
             _blas().limit(limits=1, user_api="blas"),
@@ -59,7 +62,9 @@ class Workers:
         ):
             try:
                 finished = pool.map(lambda group: function([tasks[i] for i in group]), groups)
-                for index, result in zip(missing, chain.from_iterable(finished), strict=True):
+                for index, result in zip(
+                    chain(*groups), chain.from_iterable(finished), strict=True
+                ):
                     results[index] = result
                     if self._checkpoint:
                         self._checkpoint.add(names[index], result)
