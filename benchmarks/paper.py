@@ -5,7 +5,6 @@ are there; without arguments, every step is run.
 """
 
 import json
-import re
 import sys
 import time
 from dataclasses import replace
@@ -16,7 +15,6 @@ import numpy as np
 from common import (
     COMMAND,
     FC4,
-    ROOT,
     WORK,
     conductivity,
     enter,
@@ -25,7 +23,14 @@ from common import (
     load,
     measured,
 )
-from matplotlib.figure import Figure
+from paper_page import (
+    DOCS,
+    PUBLISHED,
+    RANKS3,
+    RANKS4,
+    SETTINGS,
+    fill_page,
+)
 
 import phono3py_pcp as pcp
 from phono3py_pcp.analysis.comparison import RateErrors, largest
@@ -41,23 +46,6 @@ from phono3py_pcp.scattering.workers import Workers
 from phono3py_pcp.tensors.expansion import expand
 from phono3py_pcp.tensors.symmetry import atom_images, cartesian_rotation
 
-DOCS = ROOT / "docs"
-# From Luo et al., arXiv:2503.05913: rank of fc3, mesh, smearing ε (meV), nonzero entries of fc3.
-SETTINGS = {
-    "Si": (24, 40, 0.5, 54480),
-    "HgTe": (24, 30, 0.2, 54480),
-    "MgO": (24, 20, 0.2, 54480),
-    "TiNiSn": (24, 20, 0.2, 139230),
-    "ZrO2": (144, 10, 1.0, 483600),
-}
-RANKS3, RANKS4 = (4, 8, 16, 24), (4, 8, 16, 24, 32, 48)
-# Its κ at those ranks of fc3, uncompressed, and at those of fc4.
-PUBLISHED = {
-    "Si": ([116.6, 131.6, 130.7, 130.2], 130.9, [123.2, 132.0, 130.7, 130.2, 130.3, 130.2]),
-    "HgTe": ([2.13, 2.13, 2.20, 2.22], 2.24, [1.79, 2.14, 2.04, 2.03, 2.19, 2.22]),
-    "MgO": ([59.0, 44.7, 42.8, 42.7], 42.3, [43.8, 42.9, 42.8, 42.7, 42.7, 42.7]),
-    "TiNiSn": ([27.7, 18.7, 15.1, 15.0], 15.0, [15.5, 15.3, 15.0, 15.0, 15.0, 15.0]),
-}
 PROCESSES = 5e4  # sampled for each mode and order; every rank sees the same ones
 THZ_PER_MEV = 0.241799
 BOTH_ORDERS = f"--br --ts 300 --pcp-fc3 factors3-24.hdf5 --fc4 {FC4} --pcp-rank4 48".split()
@@ -207,152 +195,13 @@ def dense() -> dict:
     """Run silicon with default settings on two dense meshes."""
     fit_headline("Si", 24)
     figures = {}
-    for mesh in 52, 64:
+    for mesh in 70, 100:
         seconds, memory, _ = measured(
             [*COMMAND, "phono3py.yaml", *BOTH_ORDERS, "--mesh", *[mesh] * 3]
         )
         result = kappa_file.read(Path(f"kappa-m{mesh}{mesh}{mesh}.hdf5"))
         figures[mesh] = [seconds, memory, result.kappa[0, 0], result.stated_error.max()]
     return figures
-
-
-def table(names, rows) -> str:
-    """Return a Markdown table."""
-    lines = [names, ["---"] * len(names), *rows]
-    return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
-
-
-def marked(text: str, is_met: bool) -> str:
-    """Mark a figure that misses the paper's claim."""
-    return text if is_met else f"**{text} (miss)**"
-
-
-def material_tables(found: dict) -> dict[str, str]:
-    """Return the tables of the five materials."""
-    claims, costs, ranks3, ranks4 = [], [], [], []
-    for name in filter(found.get, SETTINGS):
-        own, (rank, mesh, _, entries) = found[name], SETTINGS[name]
-        claims.append(
-            [name, rank, f"{mesh}³", marked(f"{own['error']:+.1%}", abs(own["error"]) <= 0.02)]
-            + [marked(f"{own['r_squared']:.4f}", own["r_squared"] >= 0.998)]
-            + [marked(f"{loss:.1%}", loss <= 0.03) for loss in own["losses"]]
-            + [marked(f"{factor:.0f}", factor >= 1000) for factor in own["compression"]]
-        )
-        fits = (
-            f"{seconds:.0f} s, {memory:.1f} GB" for seconds, memory in (own["fit3"], own["fit4"])
-        )
-        costs.append(
-            [
-                name,
-                f"{own['entries']} ({entries})",
-                *fits,
-                f"{own['seconds']:.0f} s",
-                f"{own['three_phonon']:.3g}",
-                f"{own['uncompressed']:.3g}",
-            ]
-        )
-        if name in PUBLISHED:
-            by_rank3, exact, by_rank4 = PUBLISHED[name]
-            for rows, ours, theirs in (
-                (ranks3, own["by_rank3"], by_rank3),
-                (ranks4, own["by_rank4"], by_rank4),
-            ):
-                pairs = zip([*ours, own["uncompressed"]], [*theirs, exact], strict=True)
-                rows.append([name, *(f"{a:.4g} ({b})" for a, b in pairs)])
-    return {
-        "claims": table(
-            [
-                "",
-                "rank of fc3",
-                "mesh",
-                "error of κ",
-                "R² of rates",
-                "loss, fc3",
-                "loss, fc4",
-                "compression, fc3",
-                "compression, fc4",
-            ],
-            claims,
-        ),
-        "costs": table(
-            [
-                "",
-                "entries of fc3 (paper)",
-                "fit of fc3",
-                "fit of fc4",
-                "κ, both orders",
-                "κ, three-phonon only",
-                "κ, both",
-            ],
-            costs,
-        ),
-        "ranks3": table(["rank of fc3", *RANKS3, "uncompressed"], ranks3),
-        "ranks4": table(["rank of fc4", *RANKS4, "uncompressed"], ranks4),
-    }
-
-
-def other_tables(found: dict) -> dict[str, str]:
-    """Return the tables of the steps that are no material."""
-    tables = {}
-    if "modes" in found:
-        rows = [
-            [
-                metric,
-                marked(f"{own['symmetry']:.2%}", own["symmetry"] < 0.01),
-                f"{own['threefold']:.1%}",
-                ", ".join(f"{x:.2f}" for x in own["overlaps"]),
-            ]
-            for metric, own in found["modes"].items()
-        ]
-        tables["modes"] = table(
-            [
-                "metric",
-                "rank 24: largest symmetry loss",
-                "rank 1: change under a threefold rotation",
-                "rank 1: overlaps of the three modes",
-            ],
-            rows,
-        )
-    if own := found.get("series"):
-        rows = [
-            [f"{mesh[0]}³", f"{kappa[0][0]:.3f}", f"{seconds:.0f}"]
-            for mesh, kappa, seconds in zip(
-                own["meshes"], own["kappa"], own["seconds"], strict=True
-            )
-        ]
-        rows.append(
-            ["extrapolated", f"{own['limit'][0][0]:.3f} ± {own['uncertainty'][0][0]:.3f}", ""]
-        )
-        tables["series"] = table(["mesh", "κ", "seconds"], rows)
-    if own := found.get("dense"):
-        rows = [
-            [f"{mesh}³", f"{s / 60:.1f}", f"{gb:.1f}", f"{kappa:.1f}", f"{error:.2%}"]
-            for mesh, (s, gb, kappa, error) in own.items()
-        ]
-        (small, first), (large, second) = (
-            (int(mesh) ** 3, np.array(values[:2])) for mesh, values in own.items()
-        )
-        for mesh in 100, 250:
-            seconds, memory = second + (second - first) * (mesh**3 - large) / (large - small)
-            rows.append([f"{mesh}³, estimated", f"{seconds / 60:.0f}", f"{memory:.0f}", "", ""])
-        tables["dense"] = table(["mesh", "minutes", "peak GB", "κ", "stated bound"], rows)
-    return tables
-
-
-def draw_rates(names: list[str]) -> None:
-    """Draw compressed against uncompressed rates."""
-    figure = Figure(figsize=(2.7 * len(names), 3), layout="constrained")
-    for name, axes in zip(names, figure.subplots(1, len(names), squeeze=False).flat, strict=True):
-        exact, fitted = np.load(WORK / "paper" / name / "rates.npy").reshape(2, -1)
-        span = np.quantile(exact[exact > 0], 1e-3) / 2, exact.max() * 2
-        axes.loglog(exact[exact > 0], fitted[exact > 0], ".", ms=2)
-        axes.loglog(span, span, color="0.3", lw=0.6)
-        axes.set(title=name, xlabel="uncompressed γ (THz)", xlim=span, ylim=span)
-    figure.supylabel("compressed γ (THz)", fontsize=10)
-    figure.suptitle(
-        "Rates of both orders at 300 K; the forces are machine-learned, not DFT", fontsize=10
-    )
-    figure.savefig(DOCS / "images" / "paper-rates.png", dpi=100)
 
 
 def main() -> None:
@@ -366,15 +215,7 @@ def main() -> None:
         figures = steps[name]()
         (WORK / "paper" / f"{name}.json").write_text(json.dumps(figures))
         print(f"{name}: {time.perf_counter() - start:.0f} s", flush=True)
-    found = {path.stem: json.loads(path.read_text()) for path in (WORK / "paper").glob("*.json")}
-    page = (DOCS / "paper.md").read_text(encoding="utf-8")
-    for name, content in (material_tables(found) | other_tables(found)).items():
-        page = re.sub(
-            f"(<!-- {name} -->).*?(<!-- end -->)", rf"\1\n{content}\n\2", page, flags=re.DOTALL
-        )
-    (DOCS / "paper.md").write_text(page, encoding="utf-8")
-    if names := [name for name in SETTINGS if name in found]:
-        draw_rates(names)
+    fill_page()
 
 
 if __name__ == "__main__":

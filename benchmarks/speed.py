@@ -40,9 +40,8 @@ from phono3py_pcp.formats import kappa as kappa_file
 STAGES = ("imports", "input", "fit", "phonons", "rates", "check", "output")
 CASES = {
     "Si": ([19] * 3, 24),
-    "ZnTe": ([19] * 3, 24),
-    "AlN": ([15, 15, 9], 64),
-    "paper/ZrO2": ([5] * 3, 144),
+    "AlN": ([15, 15, 9], 48),
+    "paper/ZrO2": ([6] * 3, 144),
 }
 
 
@@ -138,7 +137,7 @@ def growth() -> None:
     cases = [("Si", [n] * 3, rank, None, 1) for rank in (24, "full") for n in (11, 19, 27)]
     cases += [("Si", [19] * 3, rank, None, 1) for rank in (8, 48, 96)]
     cases += [("Si", [19] * 3, 24, 1, 1), ("Si", [19] * 3, 24, None, 101)]
-    others = ("paper/TiNiSn", [15] * 3, 24), ("AlN", [15, 15, 9], 64), ("paper/ZrO2", [10] * 3, 144)
+    others = ("paper/TiNiSn", [15] * 3, 24), ("AlN", [15, 15, 9], 48), ("paper/ZrO2", [10] * 3, 144)
     cases += [(name, mesh, rank, None, 1) for name, mesh, own in others for rank in (own, "full")]
     loaded = {}
     for name, mesh, rank, threads, count in cases:

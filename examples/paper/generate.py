@@ -83,7 +83,7 @@ MATERIALS = {
     "Si": Material(bulk("Si", a=5.46), nep89, 5, 6.3, 4.2, 20, 6),
     "HgTe": Material(bulk("HgTe", "zincblende", a=6.64), sevennet, 4, 7.7, 5.1, 40, 5),
     "MgO": Material(bulk("MgO", "rocksalt", a=4.25), sevennet, 4, 5.0, 3.3, 20, 6),
-    "TiNiSn": Material(half_heusler(), nep89, 4, 6.6, 3.8, 20, 6),
+    "TiNiSn": Material(half_heusler(), nep89, 4, 6.45, 3.8, 20, 6),
     "ZrO2": Material(baddeleyite(), nep89, 2, 5.3, 2.7, 300, 4),
 }
 
