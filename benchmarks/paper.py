@@ -49,6 +49,7 @@ from phono3py_pcp.tensors.symmetry import atom_images, cartesian_rotation
 PROCESSES = 5e4  # sampled for each mode and order; every rank sees the same ones
 THZ_PER_MEV = 0.241799
 BOTH_ORDERS = f"--br --ts 300 --pcp-fc3 factors3-24.hdf5 --fc4 {FC4} --pcp-rank4 48".split()
+DENSE = f"--br --ts 300 --pcp-rank full --fc4 {FC4} --pcp-rank4 48 --pcp-samples 256".split()
 
 
 def fit_headline(name: str, rank: int) -> dict:
@@ -192,13 +193,11 @@ def series() -> dict:
 
 
 def dense() -> dict:
-    """Run silicon with default settings on two dense meshes."""
+    """Run silicon on two dense meshes, with the settings that suit those."""
     fit_headline("Si", 24)
     figures = {}
-    for mesh in 70, 100:
-        seconds, memory, _ = measured(
-            [*COMMAND, "phono3py.yaml", *BOTH_ORDERS, "--mesh", *[mesh] * 3]
-        )
+    for mesh in 52, 100:
+        seconds, memory, _ = measured([*COMMAND, "phono3py.yaml", *DENSE, "--mesh", *[mesh] * 3])
         result = kappa_file.read(Path(f"kappa-m{mesh}{mesh}{mesh}.hdf5"))
         figures[mesh] = [seconds, memory, result.kappa[0, 0], result.stated_error.max()]
     return figures

@@ -190,3 +190,12 @@ def test_phono3pys_tools_read_our_file(folder, command, tool):
     else:
         accumulated = np.loadtxt(done.stdout.splitlines())[-1, 1:4]
         assert accumulated == pytest.approx(datasets(KAPPA)["kappa"][0, :3], rel=1e-3)
+
+
+@pytest.mark.parametrize("limit", ["_MOST_ATOMS_TO_COMPRESS", "_MOST_POINTS_TO_COMPRESS"])
+def test_auto_fits_nothing_for_a_large_cell_or_a_dense_mesh(folder, command, monkeypatch, limit):
+    monkeypatch.setattr(f"phono3py_pcp.scattering.choice.{limit}", 1)
+    (folder / "pcp-fc3.hdf5").unlink()
+    log = command("phono3py.yaml --br --ts 300 --mesh 3 3 2 --pcp-rank auto").out
+    assert "fc3 stays uncompressed" in log
+    assert not (folder / "pcp-fc3.hdf5").exists()

@@ -220,16 +220,17 @@ class Request:
         # All files are read before anything is fitted, so that a bad one is refused early.
         needs_source = self.rate_settings.tolerance is not None
         found = {order: self.read(ph3, order, needs_source=needs_source) for order in self.files}
+        num_points = 0 if ph3.grid is None else int(ph3.grid.D_diag.prod())
         for order, tensor in found.items():
             rank = self.ranks[order] or "auto"
             if isinstance(tensor, Factors):
                 say(f'Using the factors in "{self.files[order]}": {compression.describe(tensor)}.')
             elif rank == "full":
                 say(f"fc{order} stays uncompressed.")
-            elif rank == "auto" and for_rates and prefers_uncompressed(tensor):
+            elif rank == "auto" and for_rates and prefers_uncompressed(tensor, num_points):
                 say(
-                    f"Rank auto: fc{order} stays uncompressed, which is faster for a cell of "
-                    "this size."
+                    f"Rank auto: fc{order} stays uncompressed, which is faster for a cell and "
+                    "a mesh of this size."
                 )
             else:
                 path = Path(f"pcp-fc{order}.hdf5")

@@ -5,12 +5,15 @@ from __future__ import annotations
 from phono3py_pcp.tensors.force_constants import ForceConstants
 
 _MOST_ATOMS_TO_COMPRESS = 6
+_MOST_POINTS_TO_COMPRESS = 2**18
 
 
-def prefers_uncompressed(tensor: ForceConstants) -> bool:
-    """Tell whether the uncompressed three-phonon vertex is the faster one.
+def prefers_uncompressed(tensor: ForceConstants, num_points: int) -> bool:
+    """Tell whether the uncompressed three-phonon vertex is the faster one on a mesh.
 
-    The rank that a fit needs grows with the cell. At 4 atoms the model's kernel is 1.6 times
-    as fast; at 12 the two are level, and the fit and the check come on top (docs/benchmarks.md).
+    The rank that a fit needs grows with the cell. At 12 atoms the two kernels are about level,
+    and the fit and the check come on top (docs/benchmarks.md). Past about 64³ points, a model's
+    table is made anew for each sample, which costs more than its kernel saves.
     """
-    return tensor.order == 3 and len(tensor.crystal) > _MOST_ATOMS_TO_COMPRESS
+    is_large = len(tensor.crystal) > _MOST_ATOMS_TO_COMPRESS
+    return tensor.order == 3 and (is_large or num_points > _MOST_POINTS_TO_COMPRESS)
