@@ -8,8 +8,9 @@ READY := $(VENV)/.ready
 example: $(READY)
 	$(BIN)/python examples/silicon.py
 
+# Two processes of one thread each; the rates keep two threads, so that sharing work is tested.
 test: $(READY)
-	$(BIN)/python -m pytest
+	OMP_NUM_THREADS=1 RAYON_NUM_THREADS=1 NUMBA_NUM_THREADS=2 $(BIN)/python -m pytest -n 2 --dist loadfile
 
 lint: $(READY)
 	$(BIN)/ruff check .
