@@ -93,7 +93,7 @@ def gaps(found, expected):
 def test_full_agrees_and_compressed_is_close_but_not_the_same(folder, command, mode):
     expected = results(command, f"{BASE} {mode}")
     assert max(gaps(results(command, f"{BASE} {mode} --pcp-rank full"), expected)) < 1e-5
-    rank = 8 if "--ise" in mode else 18  # at 18, these spectra are too good to tell from exact
+    rank = 14 if "--ise" in mode else 18  # at 18, these spectra are too good to tell from exact
     compressed = gaps(
         results(command, f"{BASE} {mode} --pcp-rank {rank} --pcp-tolerance off"), expected
     )
