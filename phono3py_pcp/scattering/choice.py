@@ -11,8 +11,8 @@ _MOST_POINTS_TO_COMPRESS = 2**18
 def prefers_uncompressed(tensor: ForceConstants, num_points: int) -> bool:
     """Tell whether the uncompressed three-phonon vertex is the faster one on a mesh.
 
-    The rank that a fit needs grows with the cell. At 12 atoms the two kernels are about level,
-    and the fit and the check come on top (docs/benchmarks.md). Past about 64³ points, a model's
+    The rank that a fit needs grows with the cell. At 12 atoms a model saves under half of
+    the rates' time, and takes a minute to fit (docs/benchmarks.md). Past about 64³ points, its
     table is made anew for each sample, which costs more than its kernel saves.
     """
     is_large = len(tensor.crystal) > _MOST_ATOMS_TO_COMPRESS
