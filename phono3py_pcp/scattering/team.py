@@ -13,7 +13,7 @@ from phono3py_pcp.errors import PCPError
 
 # Set by Open MPI, by MPICH and Intel MPI, and by srun.
 _SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
-_GRACE_SECONDS = 3.0
+_GRACE_SECONDS, _FORWARDING_SECONDS = 5.0, 1.0
 T = TypeVar("T")
 
 
@@ -57,6 +57,8 @@ class Team:
     def abort(self, status: int) -> None:
         """End every rank; the others would wait for this one for ever."""
         if self._communicator:
+            # The launcher drops the output that it has not yet read, the error message with it.
+            time.sleep(_FORWARDING_SECONDS)
             self._communicator.Abort(status)
 
 
