@@ -38,6 +38,14 @@ CRYSTALS = {
         [3, 3, 1],
         4.5,
     ),
+    # A threefold screw axis: operations permute the atoms, and move them to other cells.
+    "helix": (
+        ["Se"] * 3,
+        [[3.8, 0, 0], [-1.9, 1.9 * np.sqrt(3), 0], [0, 0, 5.0]],
+        [[0.26, 0, 1 / 3], [0, 0.26, 2 / 3], [0.74, 0.74, 0]],
+        [2, 2, 2],
+        4.2,
+    ),
     "magnetic": (["Fe", "Fe"], 2.9 * np.eye(3), [[0, 0, 0], [0.5, 0.5, 0.5]], [2, 2, 2], 3.0),
     # More bands than one vector, and than one sweep, holds.
     "five atoms": (

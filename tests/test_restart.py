@@ -17,6 +17,7 @@ import phono3py_pcp as pcp
 from phono3py_pcp import progress
 from phono3py_pcp.formats import files
 from phono3py_pcp.formats.checkpoint import Checkpoint
+from phono3py_pcp.scattering import mesh
 
 RUN = "phono3py.yaml --mesh 6 6 5 --br --ts 300 --pcp-rank 18 --fc4 factors4.hdf5"
 KAPPA = "kappa-m665.hdf5"
@@ -74,6 +75,15 @@ def test_a_killed_run_spoils_nothing_and_continues(folder, command, place):
     found = datasets(KAPPA)
     assert max(relative(found[name], expected[name]) for name in ("kappa", "gamma")) < 1e-6
     assert not list(folder.glob("pcp-checkpoint-*"))
+
+
+def test_a_run_on_all_phonons_continues_where_the_mesh_counts_as_dense(
+    folder, command, monkeypatch
+):
+    line = f"{RUN} --pcp-samples3 1000"
+    kill_at("checkpoint.Checkpoint, 'add', 'Four-phonon', 20", line)
+    monkeypatch.setattr(mesh, "_DENSE_MESH", 0)
+    assert "Continuing from" in command(line).out
 
 
 def test_a_run_killed_while_storing_factors_keeps_the_old_ones(folder):

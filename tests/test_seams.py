@@ -26,6 +26,7 @@ LAYERS = ["tensors", "formats", "fitting", "scattering", "bridge", "analysis", "
         (Interaction.run, "self g_zero"),
         (Interaction.set_grid_point, "self grid_point store_triplets_map"),
         (Interaction.set_phonon_data, "self frequencies eigenvectors bz_grid_addresses"),
+        (Interaction.run_phonon_solver, "self grid_points solve_by_rotation"),
         (Interaction._set_fc3, "self fc3 fc3_nonzero_indices"),
         (Interaction._get_all_shortest, "self"),
         (Interaction._allocate_phonon, "self"),

@@ -8,7 +8,7 @@ from phono3py.conductivity.rta_init import get_thermal_conductivity_RTA
 from phono3py.phonon3.imag_self_energy import ImagSelfEnergy
 
 import phono3py_pcp as pcp
-from phono3py_pcp.scattering import amplitudes, tables, vertex3_full
+from phono3py_pcp.scattering import amplitudes, shell, tables, vertex3_full
 
 TEMPERATURES = [0, 50, 300, 1000]
 
@@ -92,7 +92,7 @@ def test_tables_of_part_of_the_mesh_give_the_same_rates(ph3, factors3, monkeypat
     pcp.attach(ph3, factors3 if compressed else "full", tolerance=None)
     expected = conductivity(ph3, [6, 6, 4]).gamma
     monkeypatch.setattr(tables, "_WHOLE_BYTES", 0)
-    for module in amplitudes, vertex3_full:
+    for module in amplitudes, shell, vertex3_full:
         monkeypatch.setattr(module, "_PIECE_BYTES", 20_000)
     assert relative(conductivity(ph3, [6, 6, 4]).gamma, expected) < 1e-6
 

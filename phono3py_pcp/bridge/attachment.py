@@ -14,6 +14,7 @@ import numpy as np
 from phono3py import Phono3py, api_phono3py
 
 from phono3py_pcp.bridge.conductivity import ConductivityRun
+from phono3py_pcp.bridge.folding import bytes_to_solve
 from phono3py_pcp.bridge.harmonic import check_fc2, crystal_of, is_verbose
 from phono3py_pcp.bridge.interaction import PCPInteraction
 from phono3py_pcp.bridge.output import Output
@@ -24,6 +25,7 @@ from phono3py_pcp.devices import torch_device, uses_torch_kernels
 from phono3py_pcp.errors import PCPError, PCPWarning
 from phono3py_pcp.formats.factors import Factors
 from phono3py_pcp.limits import require_memory
+from phono3py_pcp.scattering.mesh import is_dense
 from phono3py_pcp.scattering.rates import Operand, RateSettings
 from phono3py_pcp.scattering.team import Team
 from phono3py_pcp.tensors.force_constants import ForceConstants
@@ -126,8 +128,9 @@ class Attachment:
 
 
 def check_mesh_memory(num_points: float, num_atoms: int) -> None:
-    """Refuse a mesh whose phonons would not fit. phono3py holds three copies while solving."""
-    needed = num_points * (3 * 16 * (3 * num_atoms) ** 2 + 200)
+    """Refuse a mesh whose phonons would not fit; of a dense one, count the frequencies alone."""
+    bands = 3 * num_atoms
+    needed = num_points * (200 + (30 * bands if is_dense(num_points) else bytes_to_solve(bands)))
     require_memory(needed, f"A mesh of {num_points:.0f} points", "Use a coarser mesh.")
 
 

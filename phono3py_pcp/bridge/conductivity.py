@@ -5,6 +5,7 @@ from __future__ import annotations
 import hashlib
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from importlib.metadata import version
@@ -25,14 +26,17 @@ from phono3py_pcp.bridge.patching import replaced
 from phono3py_pcp.bridge.report import Report
 from phono3py_pcp.devices import uses_torch_kernels
 from phono3py_pcp.errors import PCPError, PCPWarning
-from phono3py_pcp.formats.checkpoint import Checkpoint
+from phono3py_pcp.formats.checkpoint import Checkpoint, checkpoint_names
 from phono3py_pcp.limits import require_memory
 from phono3py_pcp.scattering.integration import Integration
+from phono3py_pcp.scattering.mesh import is_dense
 from phono3py_pcp.scattering.rates import Operand, RateSettings, Run
 from phono3py_pcp.scattering.team import Team
 from phono3py_pcp.scattering.transport import Transport
 from phono3py_pcp.scattering.workers import Workers
 from phono3py_pcp.tensors.model import PCPModel
+
+_FOLDED = "s"  # starts the digest of a run whose phonons are held on stars
 
 
 @dataclass(eq=False)
@@ -109,6 +113,11 @@ class ConductivityRun:
         settings = self.settings
         if not is_rta or calculator._scattering_solver._requires_full_gamma_path():
             settings = replace(settings, samples3="all")
+        if settings.samples3 == "all":  # phono3py's own sum, down to its choice of degenerate modes
+            interaction.solve_everywhere()
+        elif self.team.from_leader(self._may_continue_unfolded):
+            with suppress(PCPError):  # without the memory, that run cannot have been this one
+                interaction.solve_everywhere()
         split = is_rta and (calculator._is_N_U or calculator._is_gamma_detail)
         integration = integration_of(
             interaction,
@@ -129,6 +138,11 @@ class ConductivityRun:
         if is_rta and report.unchecked and settings.tolerance is not None and not self._log_level:
             message = f"The error of kappa was not checked: {'; '.join(report.unchecked)}."
             warnings.warn(message, PCPWarning, stacklevel=2)
+
+    def _may_continue_unfolded(self) -> bool:
+        """Tell whether a run on the phonons of every point has left a checkpoint."""
+        names = checkpoint_names(self.checkpoint_folder) if self.checkpoint_folder else []
+        return any(not name.startswith(_FOLDED) for name in names)
 
     def _enter_rta(self, calculator: Any, run: Run, third: Operand, fourth: Operand | None) -> None:
         rates = run.compute(third, fourth)
@@ -203,9 +217,14 @@ def _digest(
     """Hash all that a task's result depends on; a task's name holds its point and bands."""
     mesh = integration.mesh
     arrays: list[Any] = [mesh.shape, mesh.cell_axes, mesh.tetrahedra, integration.temperatures]
-    arrays += [mesh.phonons.frequencies, mesh.phonons.eigenvectors, mesh.phonons.crystal.masses]
+    arrays += [mesh.frequencies, mesh.stars.eigenvectors, mesh.crystal.masses]
     arrays += mesh.find_triplets(0)
-    words = [version("phono3py-pcp"), settings, mesh.cutoff_frequency, integration.broadenings]
+    words = [
+        version("phono3py-pcp"),
+        settings,
+        mesh.stars.cutoff_frequency,
+        integration.broadenings,
+    ]
     words += [integration.units, integration.split_umklapp]
     for tensor in (
         t for operand in operands if operand for t in (operand.working, operand.uncompressed)
@@ -217,7 +236,7 @@ def _digest(
     digest = hashlib.sha256(repr(words).encode())
     for array in arrays:
         digest.update(np.ascontiguousarray(array).data)
-    return digest.hexdigest()
+    return _FOLDED * mesh.is_folded + digest.hexdigest()
 
 
 def _check_memory(
@@ -228,7 +247,7 @@ def _check_memory(
     points = len(grid.addresses)
     stars = points / len(grid.rotations) if options["is_kappa_star"] else points
     stars = stars if options["grid_points"] is None else len(options["grid_points"])
-    needed = points * bands * (150.0 + 16 * bands)
+    needed = points * bands * (40.0 if is_dense(grid.D_diag.prod()) else 150.0 + 16 * bands)
     needed += 8 * cases * stars * bands * (50 if fourth else 30)
     if options["method"].endswith("lbte"):
         is_reducible = options["is_reducible_collision_matrix"]

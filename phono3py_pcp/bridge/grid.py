@@ -12,11 +12,13 @@ from phonopy.phonon.grid import BZGrid, get_reduced_bases_and_tmat_inv
 from phonopy.phonon.tetrahedron_method import get_tetrahedra_relative_gr_grid_address
 from phonopy.physical_units import get_physical_units
 
+from phono3py_pcp.bridge.folding import LazyPhonons
 from phono3py_pcp.bridge.harmonic import crystal_of
 from phono3py_pcp.errors import PCPError
 from phono3py_pcp.scattering.integration import Integration
 from phono3py_pcp.scattering.mesh import Mesh
 from phono3py_pcp.scattering.shell import Broadening
+from phono3py_pcp.scattering.stars import single_points
 from phono3py_pcp.tensors.arrays import Floats, Ints
 from phono3py_pcp.tensors.fit_record import is_positive
 from phono3py_pcp.tensors.phonons import Phonons
@@ -69,21 +71,27 @@ class TripletFinder:
 
 
 def mesh_of(interaction: Interaction) -> Mesh:
-    """Return the mesh of an interaction whose phonons are solved."""
+    """Return the mesh of an interaction whose phonons are solved, perhaps on stars alone."""
     grid, solved, units = interaction.bz_grid, interaction.phonons, get_physical_units()
     assert solved is not None
     corners = get_tetrahedra_relative_gr_grid_address(grid, interaction.symmetrize_tetrahedra)
-    qpoints = grid.addresses @ grid.QDinv.T
+    crystal = crystal_of(interaction.primitive)
+    if isinstance(solved, LazyPhonons):
+        stars = solved.stars
+    else:
+        qpoints = grid.addresses @ grid.QDinv.T
+        phonons = Phonons(crystal, qpoints, solved.frequencies, solved.eigenvectors)
+        stars = single_points(phonons, interaction.cutoff_frequency)
     return Mesh(
         shape=grid.D_diag,
         addresses=grid.addresses,
         first_image=grid.gp_map,
         cell_axes=grid.Q,
         steps=grid.P.T,
-        phonons=Phonons(
-            crystal_of(interaction.primitive), qpoints, solved.frequencies, solved.eigenvectors
-        ),
-        cutoff_frequency=interaction.cutoff_frequency,
+        unit_qpoints=grid.QDinv.T,
+        crystal=crystal,
+        frequencies=solved.frequencies,
+        stars=stars,
         degenerate_ids=solved.degenerate_ids,
         tetrahedra=corners.reshape(-1, 24, 4, 3),
         find_triplets=TripletFinder(grid, interaction.is_mesh_symmetry),

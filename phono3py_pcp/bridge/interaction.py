@@ -5,17 +5,23 @@ from __future__ import annotations
 from typing import Any, NoReturn
 
 import numpy as np
+from phono3py.phonon.solver import PhononData
 from phono3py.phonon3.interaction import Interaction
 
+from phono3py_pcp.bridge.folding import LazyPhonons, fold, require_memory_to_solve
 from phono3py_pcp.bridge.grid import TripletFinder, mesh_of
 from phono3py_pcp.errors import PCPError
+from phono3py_pcp.scattering.mesh import is_dense
 from phono3py_pcp.scattering.rates import Operand, kernel3
+from phono3py_pcp.scattering.stars import Stars
 from phono3py_pcp.scattering.three_phonon import Kernel
 from phono3py_pcp.tensors.arrays import Bools, Ints
 
 
 class PCPInteraction(Interaction):
     """Holds no fc3 array, so that nothing in phono3py can fall back on it unnoticed."""
+
+    _stars: Stars | None = None  # set while the eigenvectors are known on stars alone
 
     def __init__(self, *args: Any, third: Operand, device: str | None, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
@@ -25,14 +31,17 @@ class PCPInteraction(Interaction):
     def from_plain(cls, plain: Interaction, third: Operand, device: str | None) -> PCPInteraction:
         """Return an interaction with the settings and phonons of another."""
         made = cls.__new__(cls)
-        made.__dict__.update(vars(plain))
+        made.__dict__.update(vars(plain), _stars=None)
+        if isinstance(lazy := plain.phonons, LazyPhonons):
+            made._phonons = lazy.partial
+            made._stars = None if lazy.partial.phonon_done.all() else lazy.stars
         made._take_vertex(third, device)
         return made
 
     def to_plain(self, fc3: Any, nonzero_indices: Any) -> Interaction:
         """Return phono3py's own interaction with these settings and phonons."""
         plain = Interaction.__new__(Interaction)
-        vars(plain).update(vars(self))
+        vars(plain).update(vars(self), _phonons=self.phonons)
         plain.delete_interaction_strength()
         plain._get_all_shortest()
         if fc3 is not None:
@@ -68,8 +77,7 @@ class PCPInteraction(Interaction):
 
     def run(self, g_zero: Any = None) -> None:
         """Compute |V|² at the triplets of the current grid point, in double precision."""
-        if not self._phonon_all_done:
-            self.run_phonon_solver()
+        self.solve_everywhere()
         if self._triplets_at_q is None:
             raise RuntimeError("Set grid point first by set_grid_point().")
         triplets, bands, size = self._triplets_at_q, self._band_indices, 3 * len(self._primitive)
@@ -101,11 +109,51 @@ class PCPInteraction(Interaction):
     def set_phonon_data(self, frequencies: Any, eigenvectors: Any, bz_grid_addresses: Ints) -> None:
         """Take phonons from elsewhere."""
         super().set_phonon_data(frequencies, eigenvectors, bz_grid_addresses)
-        self._kernels = {}
+        self._kernels, self._stars = {}, None
+
+    @property
+    def phonons(self) -> PhononData | None:
+        """The phonons of the mesh; of a dense one, eigenvectors are solved when asked for."""
+        if self._phonons is None or self._stars is None:
+            return self._phonons
+        return LazyPhonons(self._phonons, self._stars, self.solve_everywhere)
+
+    def get_phonons(self) -> Any:
+        """Return the arrays of the whole mesh."""
+        if self._stars is not None:
+            self.solve_everywhere()
+        return super().get_phonons()
+
+    def run_phonon_solver(self, grid_points: Any = None, solve_by_rotation: bool = False) -> None:
+        """Solve phonons; those of a dense mesh by symmetry, if they have it."""
+        if grid_points is not None or solve_by_rotation or self._phonons is None:
+            super().run_phonon_solver(grid_points, solve_by_rotation)
+        elif self._stars is None and not self._solve_stars():
+            self.solve_everywhere()
+
+    def solve_everywhere(self) -> None:
+        """Solve the phonons of every point, as phono3py does."""
+        if not self._phonon_all_done and self._phonons is not None:
+            missing = int(np.count_nonzero(self._phonons.phonon_done == 0))
+            require_memory_to_solve(missing, 3 * len(self._primitive))
+            super().run_phonon_solver()
+        self._stars = None
+
+    def _solve_stars(self) -> bool:
+        phonons = self._phonons
+        if phonons is None or phonons.phonon_done.all() or self._nac_q_direction is not None:
+            return False
+        folded = fold(self) if is_dense(self._bz_grid.D_diag.prod()) else None
+        if folded is not None:
+            self._stars, degenerate_ids = folded
+            star = self._stars.star
+            self._stars.frequencies.take(star, axis=0, out=phonons.frequencies, mode="clip")
+            degenerate_ids.take(star, axis=0, out=phonons.degenerate_ids, mode="clip")
+        return folded is not None
 
     def _allocate_phonon(self) -> None:
+        self._kernels, self._stars = {}, None
         super()._allocate_phonon()
-        self._kernels = {}
 
     def _set_fc3(self, fc3: Any, fc3_nonzero_indices: Any = None) -> None:
         """Leave the array with the Phono3py object."""

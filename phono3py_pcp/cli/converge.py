@@ -58,6 +58,7 @@ def main(argv: list[str], team: Team) -> None:
     ]
     meshes = mesh_series(job.ph3, meshes, shape)
     job.check_mesh(meshes[-1].tolist())
+    job.set_mesh(meshes[-1].tolist())  # rank auto chooses its vertex for the densest
     tensors = team.from_leader(lambda: request.tensors(job.ph3, say))
     Attachment(job.ph3, tensors, request.rate_settings, team, checkpoint_folder=Path()).install()
     series = run_series(job, meshes, say)

@@ -13,15 +13,21 @@ from phono3py_pcp.formats.files import check_format, open_hdf5, write_hdf5
 from phono3py_pcp.tensors.arrays import Floats
 
 FORMAT, VERSION = "phono3py-pcp checkpoint", 1
+_PREFIX = "pcp-checkpoint-"
 _SECONDS_BETWEEN_PARTS = 3.0
 _SECONDS_PER_SECOND_RUN = 0.01  # a run of hours writes a part every minute or so
+
+
+def checkpoint_names(parent: Path) -> list[str]:
+    """Return how the digest of each checkpoint in a folder starts."""
+    return [path.name.removeprefix(_PREFIX) for path in parent.glob(f"{_PREFIX}*")]
 
 
 class Checkpoint:
     """Named results of the run with one digest. Each part is a small file, written whole."""
 
     def __init__(self, parent: Path, digest: str) -> None:
-        self.folder = parent / f"pcp-checkpoint-{digest[:16]}"
+        self.folder = parent / (_PREFIX + digest[:16])
         self._digest = digest
         self._waiting: dict[str, Floats] = {}
         self._start = self._last_write = time.monotonic()

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import cmath
 import math
 from typing import Any, NamedTuple
 
@@ -12,6 +11,7 @@ from phono3py_pcp.scattering import complex_simd as cx
 from phono3py_pcp.scattering import simd
 from phono3py_pcp.scattering.mesh import Mesh
 from phono3py_pcp.scattering.simd import LANES, inline, kernel, padded
+from phono3py_pcp.scattering.stars import Stars, load_vectors
 from phono3py_pcp.scattering.tables import PointTable
 from phono3py_pcp.tensors.arrays import Complexes, Floats, Ints, run_bounds
 from phono3py_pcp.tensors.model import PCPModel
@@ -26,17 +26,6 @@ class _Modes(NamedTuple):
     values: Floats  # (cells, 3 atoms × n × padded rank), in the order of a table's row
     sheet_bounds: Ints  # (sheets + 1,)
     phases: Complexes  # (3, longest axis, cells), of each cell at each address on each axis
-
-
-class _Phonons(NamedTuple):
-    """What `Mesh.vectors` is made of."""
-
-    qpoints: Floats
-    frequencies: Floats
-    eigenvectors: Complexes
-    positions: Floats
-    masses: Floats
-    cutoff_frequency: float
 
 
 class _Scratch(NamedTuple):
@@ -69,20 +58,11 @@ class Amplitudes:
         turns = np.arange(mesh.shape.max())[:, None] * (steps[by_sheet] / mesh.shape).T[:, None]
         phases = np.ascontiguousarray(np.exp(2j * np.pi * turns))
         self._modes = _Modes(values, run_bounds(steps[by_sheet, 0]), phases)
-        phonons, crystal = mesh.phonons, mesh.phonons.crystal
-        self._phonons = _Phonons(
-            phonons.qpoints,
-            phonons.frequencies,
-            phonons.eigenvectors,
-            crystal.positions,
-            crystal.masses,
-            float(mesh.cutoff_frequency),
-        )
 
-    def table(self) -> PointTable:
+    def table(self) -> PointTable[Floats]:
         """Return the table of the mesh."""
         row_bytes = self._mesh.num_bands * self.length * np.dtype(self._dtype).itemsize
-        return PointTable(self._tabulate, len(self._mesh.addresses), row_bytes, _PIECE_BYTES)
+        return PointTable(self._tabulate, self._mesh, row_bytes, _PIECE_BYTES)
 
     def _tabulate(self, points: Ints) -> Floats:
         mesh, dtype, bands = self._mesh, self._dtype, self._mesh.num_bands
@@ -95,13 +75,13 @@ class Amplitudes:
         )
         table = cx.aligned_empty((len(points), bands, self.length), dtype)
         addresses = mesh.addresses.take(points, axis=0) % mesh.shape
-        _fill(self._modes, self._phonons, points, addresses, scratch, table)
+        _fill(self._modes, mesh.stars, points, addresses, scratch, table)
         return table
 
 
 @kernel
 def _fill(
-    modes: _Modes, phonons: _Phonons, points: Ints, addresses: Ints, scratch: _Scratch, out: Floats
+    modes: _Modes, stars: Stars, points: Ints, addresses: Ints, scratch: _Scratch, out: Floats
 ) -> None:
     """Points come line by line, so the sum over the cells of each sheet is kept for a line."""
     simd.keep_loops_rolled()
@@ -111,7 +91,7 @@ def _fill(
             line = addresses[row, 1], addresses[row, 2]
             _sum_cells(modes, line, scratch)
         _sum_sheets(modes, addresses[row, 0], scratch)
-        _load_vectors(phonons, points[row], vectors)
+        load_vectors(stars, points, row, vectors)
         for band in range(0, len(vectors), 3):
             factors = vectors[band], vectors[band + 1], vectors[band + 2]
             for index in range(width // LANES):
@@ -156,18 +136,3 @@ def _sum_sheets(modes: _Modes, address: int, scratch: _Scratch) -> None:
             factor = phases[0, sheet], phases[1, sheet]
             summed = cx.add_product(summed, cx.load(sheets, (sheet,), lane), factor)
         cx.store(scratch.on_atoms, (), lane, cx.finish(summed))
-
-
-@inline
-def _load_vectors(phonons: _Phonons, point: int, vectors: Floats) -> None:
-    simd.keep_loops_rolled()
-    q, frequencies = phonons.qpoints[point], phonons.frequencies[point]
-    for atom, position in enumerate(phonons.positions):
-        turns = q[0] * position[0] + q[1] * position[1] + q[2] * position[2]
-        factor = cmath.rect(1 / math.sqrt(phonons.masses[atom]), 2 * math.pi * turns)
-        for band, frequency in enumerate(frequencies):
-            scale = 1 / math.sqrt(frequency) if frequency > phonons.cutoff_frequency else 0.0
-            for axis in range(3 * atom, 3 * atom + 3):
-                entry = phonons.eigenvectors[point, axis, band] * factor
-                vectors[band, 0, axis] = scale * entry.real
-                vectors[band, 1, axis] = scale * entry.imag

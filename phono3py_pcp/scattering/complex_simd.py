@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from phono3py_pcp.scattering import simd
-from phono3py_pcp.scattering.simd import CACHE_LINE, LANES, Vector, inline, padded
+from phono3py_pcp.scattering.simd import CACHE_LINE, LANES, Vector, inline
 from phono3py_pcp.tensors.arrays import Floats
 
 Pair = tuple[Vector, Vector]
@@ -36,14 +36,6 @@ def _aligned(allocate: Any, shape: tuple[int, ...], dtype: Any) -> Floats:
     memory = allocate(size + 2 * CACHE_LINE, dtype=np.uint8)
     start = -memory.ctypes.data % CACHE_LINE
     return memory[start : start + size].view(dtype).reshape(shape)
-
-
-def split(array: np.ndarray, dtype: Any = np.float32) -> Floats:
-    """Lay a complex array (..., n) out as (..., 2, n padded to whole vectors)."""
-    length = array.shape[-1]
-    result = aligned_zeros((*array.shape[:-1], 2, padded(length)), dtype)
-    result[..., 0, :length], result[..., 1, :length] = array.real, array.imag
-    return result
 
 
 @inline

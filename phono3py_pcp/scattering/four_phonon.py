@@ -29,7 +29,7 @@ _FLOOR = 0.15
 _ADAPTIVE_SCALE = 0.4
 # Past this many points it narrows no further: the rates have converged, and noise would grow.
 _FINEST_MESH = 20**3
-_BATCH = 2**15
+_BATCH, _POINTS_AT_ONCE = 2**15, 2**18
 
 
 class Kernel(Protocol):
@@ -53,15 +53,21 @@ def build_levels(integration: Integration, sigma: float | None) -> Levels:
 
 def _adaptive_variances(mesh: Mesh) -> Floats:
     """Return for each level how much its frequency varies within a cell of the mesh."""
-    frequencies, of_mode = mesh.phonons.frequencies.clip(min=0), mesh.levels[1].ravel()
-    squares = sum(
-        (frequencies[mesh.point_at(mesh.addresses + step)] - frequencies) ** 2
-        for step in (*mesh.steps, *-mesh.steps)
-    )
+    of_mode, count = mesh.levels[1], len(mesh.levels[0])
+    sums, members = np.zeros((2, count))
+    for start in range(0, len(of_mode), _POINTS_AT_ONCE):
+        some = slice(start, start + _POINTS_AT_ONCE)
+        own = mesh.frequencies[some].clip(min=0)
+        squares = sum(
+            (mesh.frequencies[mesh.point_at(mesh.addresses[some] + step)].clip(min=0) - own) ** 2
+            for step in (*mesh.steps, *-mesh.steps)
+        )
+        sums += np.bincount(of_mode[some].ravel(), np.ravel(squares), count)
+        members += np.bincount(of_mode[some].ravel(), minlength=count)
     # The mean over a level makes the width the same for equivalent and degenerate modes.
-    variances = np.bincount(of_mode, np.ravel(squares)) / np.bincount(of_mode) / 24
+    variances = sums / members / 24
     # Flat bands borrow from the rest, so that no Gaussian is far narrower than the others.
-    floor = max(0.25 * variances.mean(), (1e-3 * frequencies.max()) ** 2)
+    floor = max(0.25 * variances.mean(), (1e-3 * mesh.frequencies.max()) ** 2)
     return _ADAPTIVE_SCALE**2 * max(1, mesh.size / _FINEST_MESH) ** (2 / 3) * (variances + floor)
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from phono3py_pcp.scattering.mesh import Mesh
 from phono3py_pcp.scattering.shell import Broadening, Shell, build_shells
+from phono3py_pcp.scattering.tables import PointTable
 from phono3py_pcp.tensors.arrays import Floats
 
 # Standard deviations. At 6 a Gaussian has fallen to 2e-8; at 38 it leaves double precision.
@@ -27,12 +28,12 @@ class Integration:
     split_umklapp: bool = False
 
     @cached_property
-    def shells(self) -> list[list[Shell]]:
+    def shells(self) -> list[list[PointTable[Shell]]]:
         """The three-phonon shells of each broadening."""
         return [build_shells(self.mesh, broadening, _REACH) for broadening in self.broadenings]
 
     @cached_property
-    def shells_with_tails(self) -> list[list[Shell]]:
+    def shells_with_tails(self) -> list[list[PointTable[Shell]]]:
         """The same, with Gaussians that are not cut."""
         return [
             build_shells(self.mesh, broadening, _WHOLE_REACH) if broadening.sigma else shells

@@ -13,6 +13,7 @@ from phono3py_pcp.scattering import shell as energy
 from phono3py_pcp.scattering import simd, vertex3_full, vertex3_pcp
 from phono3py_pcp.scattering.mesh import Mesh
 from phono3py_pcp.scattering.simd import INLINE_OPTIONS, LANES, kernel
+from phono3py_pcp.scattering.tables import PointTable
 from phono3py_pcp.tensors.arrays import Floats, Ints
 from phono3py_pcp.tensors.force_constants import ForceConstants
 from phono3py_pcp.tensors.model import PCPModel
@@ -35,7 +36,7 @@ class Scratch(NamedTuple):
 class Triplets(NamedTuple):
     """Triplets, and where each adds to the coefficients."""
 
-    points: Ints  # (triplets, 3)
+    points: Ints  # (triplets, 3); for a sweep, their rows in its shell
     multiplicities: Floats  # (triplets,)
     parts: Ints  # (triplets,), index of the sum it joins: a grid point's normal part, say
     levels: Ints  # (triplets, 2, bands), index of the occupation of each band of q1 and q2
@@ -69,7 +70,7 @@ class Kernel3:
 
     def add_coefficients(
         self,
-        jobs: Sequence[tuple[energy.Shell, Floats]],
+        jobs: Sequence[tuple[PointTable[energy.Shell], Floats]],
         triplets: Triplets,
         bands: Ints,
         energies: Floats,
@@ -80,17 +81,24 @@ class Kernel3:
         their sum and their difference. One sweep thus serves every temperature. `energies`
         (parts, bands) holds the frequencies of the first phonon.
         """
-        scratch = self._scratch()
-        for state, chosen, slots in self._batches(triplets.points, bands):
-            batch, own = triplets.batch(chosen), energies[:, slots].copy()
-            for shell, coefficients in jobs:
-                _sweep(state, shell, own, batch, scratch, slots.start, coefficients)
+        scratch, most = self._scratch(), min(table.most_points for table, _ in jobs) // 2
+        for chosen in self._groups(triplets.points, most):
+            batch = triplets.batch(chosen)
+            shells = [table.covering(batch.points) for table, _ in jobs]
+            for state, slots in self._states(batch.points, bands):
+                own = energies[:, slots].copy()
+                for (shell, rows), (_, out) in zip(shells, jobs, strict=True):
+                    _sweep(
+                        state, shell, own, batch._replace(points=rows), scratch, slots.start, out
+                    )
 
     def strengths(self, triplets: Ints, bands: Ints, skipped: Ints) -> Floats:
         """Return |V|² / (f0 f1 f2), (triplets, bands, all bands, all bands); 0 where `skipped`."""
         result, scratch, rows = np.zeros(skipped.shape), self._scratch(), np.arange(len(triplets))
-        for state, chosen, slots in self._batches(triplets, bands):
-            _fill_strengths(state, rows[chosen], slots.start, slots.stop, skipped, scratch, result)
+        for chosen in self._groups(triplets, len(triplets)):
+            for state, slots in self._states(triplets[chosen], bands):
+                start, stop = slots.start, slots.stop
+                _fill_strengths(state, rows[chosen], start, stop, skipped, scratch, result)
         return result
 
     def _scratch(self) -> Scratch:
@@ -99,18 +107,20 @@ class Kernel3:
             np.empty(size, np.int32), np.empty(size), np.empty(size), energy.new_pending()
         )
 
-    def _batches(self, triplets: Ints, bands: Ints) -> Iterator[tuple[State, Ints | slice, slice]]:
-        """Yield a state with its triplets and its slots, until all are covered."""
-        first, most = triplets[:, 0], self._vertex.most_triplets
-        groups: list[Ints | slice] = [slice(at, at + most) for at in range(0, len(first), most)]
+    def _groups(self, triplets: Ints, most: int) -> Sequence[Ints | slice]:
+        """Split triplets into groups of at most `most` that one state can serve."""
+        first, most = triplets[:, 0], min(most, self._vertex.most_triplets)
         if self.most_points == 1 and (first != first[0]).any():
             # On the surface of the zone, phono3py may use several images of the first point.
             images = [np.flatnonzero(first == point) for point in np.unique(first)]
-            groups = [own[at : at + most] for own in images for at in range(0, len(own), most)]
-        for chosen in groups:
-            for start in range(0, len(bands), _MOST_SLOTS):
-                slots = slice(start, min(start + _MOST_SLOTS, len(bands)))
-                yield self._vertex.state(triplets[chosen], bands[slots].copy()), chosen, slots
+            return [own[at : at + most] for own in images for at in range(0, len(own), most)]
+        return [slice(at, at + most) for at in range(0, len(first), most)]
+
+    def _states(self, triplets: Ints, bands: Ints) -> Iterator[tuple[State, slice]]:
+        """Yield a state with its slots, until all bands are covered."""
+        for start in range(0, len(bands), _MOST_SLOTS):
+            slots = slice(start, min(start + _MOST_SLOTS, len(bands)))
+            yield self._vertex.state(triplets, bands[slots].copy()), slots
 
 
 def _squared_vertices(state: State, triplet: int, hits: Ints, count: int, out: Floats) -> None:

@@ -8,11 +8,19 @@ from functools import cached_property
 
 import numpy as np
 
-from phono3py_pcp.tensors.arrays import Bools, Complexes, Floats, Ints, box_index
-from phono3py_pcp.tensors.phonons import Phonons
+from phono3py_pcp.scattering.simd import inline, kernel
+from phono3py_pcp.scattering.stars import Stars
+from phono3py_pcp.tensors.arrays import Bools, Floats, Ints, box_index
+from phono3py_pcp.tensors.crystal import Crystal
 
+_DENSE_MESH = 2**17
 # Frequencies that agree to this many decimals (THz) share one occupation number.
 _LEVEL_DECIMALS = 9
+
+
+def is_dense(num_points: float) -> bool:
+    """Tell whether a mesh has its phonons held by symmetry, and its triplets sampled by default."""
+    return num_points > _DENSE_MESH
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,8 +34,10 @@ class Mesh:
     # q·l = Σ_i address_i (l @ cell_axes)_i / shape_i; the identity unless the grid is generalized
     cell_axes: Ints
     steps: Ints  # (3, 3), the addresses of the edges of one cell of the mesh
-    phonons: Phonons
-    cutoff_frequency: float  # THz; modes at or under it do not scatter
+    unit_qpoints: Floats  # (3, 3), the wave vectors of the addresses 100, 010 and 001
+    crystal: Crystal
+    frequencies: Floats  # (points, bands), THz, negative where imaginary
+    stars: Stars
     degenerate_ids: Ints  # (points, bands), the lowest band of each mode's degenerate set
     tetrahedra: Ints  # (sets, 24, 4, 3), addresses around a point
     # grid point -> its irreducible triplets (triplets, 3) and their multiplicities
@@ -42,21 +52,32 @@ class Mesh:
     @property
     def num_bands(self) -> int:
         """The number of bands."""
-        return self.phonons.frequencies.shape[1]
+        return self.frequencies.shape[1]
+
+    @property
+    def is_folded(self) -> bool:
+        """Whether phonons are held at some points only. Then no kernel tabulates all points."""
+        return len(self.stars.qpoints) < len(self.addresses)
 
     @cached_property
     def active(self) -> Bools:
-        """Which modes (points, bands) are above the cutoff."""
-        return self.phonons.frequencies > self.cutoff_frequency
+        """Which modes (points, bands) are above the cutoff; the others do not scatter."""
+        return self.frequencies > self.stars.cutoff_frequency
 
     @cached_property
     def levels(self) -> tuple[Floats, Ints]:
         """The distinct frequencies, and the index (points, bands) of each mode among them."""
-        frequencies = np.where(self.active, self.phonons.frequencies, np.inf)
+        held = self.stars.frequencies
+        frequencies = np.where(held > self.stars.cutoff_frequency, held, np.inf)
         _, first, index = np.unique(
             frequencies.round(_LEVEL_DECIMALS), return_index=True, return_inverse=True
         )
-        return frequencies.ravel()[first], index.reshape(frequencies.shape).astype(np.int32)
+        index = index.reshape(held.shape).astype(np.int32)
+        return frequencies.ravel()[first], index.take(self.stars.star, axis=0)
+
+    def qpoints(self, points: Ints | int) -> Floats:
+        """Return the wave vectors of points, (..., 3)."""
+        return self.addresses[points] @ self.unit_qpoints
 
     def point_at(self, addresses: Ints) -> Ints:
         """Return the first image of the points at any addresses (..., 3)."""
@@ -64,15 +85,8 @@ class Mesh:
 
     def find(self, addresses: Ints) -> Ints:
         """Return the points at addresses (points, 3): the very image if listed, else the first."""
-        index = box_index(addresses, self.shape)
-        found, ends = self.first_image[index], self.first_image[index + 1]
-        unsure = np.flatnonzero(ends - found > 1)
-        candidates = found[unsure]
-        while len(unsure):
-            matches = (self.addresses[candidates] == addresses[unsure]).all(axis=1)
-            found[unsure[matches]] = candidates[matches]
-            going_on = ~matches & (candidates + 1 < ends[unsure])
-            unsure, candidates = unsure[going_on], candidates[going_on] + 1
+        found = box_index(addresses, self.shape)
+        _find_images(self.addresses, self.first_image, addresses, found)
         return found
 
     def is_umklapp(self, points: Ints) -> Bools:
@@ -87,14 +101,6 @@ class Mesh:
             umklapp[rows] &= (self.addresses[self.find(wanted)] != wanted).any(axis=1)
         return umklapp
 
-    def vectors(self, points: Ints | slice) -> Complexes:
-        """Return u / sqrt(f), (points, 3 atoms, bands), zero under the cutoff.
-
-        A vertex between these vectors has the square |V|² / (f0 f1 ...).
-        """
-        frequencies = np.where(self.active[points], self.phonons.frequencies[points], np.inf)
-        return self.phonons.displacements(points) / np.sqrt(frequencies)[:, None]
-
     def degenerate_mean(self, grid_point: int, bands: Ints) -> Floats:
         """Return the matrix that averages values of `bands` over degenerate sets.
 
@@ -104,3 +110,20 @@ class Mesh:
         together = ids[bands, None] == ids[bands]
         sizes = np.bincount(ids)[ids[bands]]
         return np.where(together.sum(axis=1) == sizes, together / sizes, np.eye(len(bands)))
+
+
+@inline
+def image_at(addresses: Ints, first_image: Ints, index: int, wanted: tuple[int, ...]) -> int:
+    """Return the image of the index-th point that has the wanted address, or else the first."""
+    first, end = first_image[np.uint32(index)], first_image[np.uint32(index + 1)]
+    for image in range(first + 1, end):
+        if (addresses[image, 0], addresses[image, 1], addresses[image, 2]) == wanted:
+            return image
+    return first
+
+
+@kernel
+def _find_images(addresses: Ints, first_image: Ints, wanted: Ints, indices: Ints) -> None:
+    for row in range(len(wanted)):
+        address = wanted[row, 0], wanted[row, 1], wanted[row, 2]
+        indices[row] = image_at(addresses, first_image, indices[row], address)

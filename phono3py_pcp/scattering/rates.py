@@ -18,7 +18,7 @@ from phono3py_pcp.scattering import effort, four_phonon, kernels4, three_phonon
 from phono3py_pcp.scattering.check import CheckResult, check
 from phono3py_pcp.scattering.integration import Integration
 from phono3py_pcp.scattering.kernels3 import Kernel3
-from phono3py_pcp.scattering.mesh import Mesh
+from phono3py_pcp.scattering.mesh import Mesh, is_dense
 from phono3py_pcp.scattering.transport import Transport
 from phono3py_pcp.scattering.workers import Workers
 from phono3py_pcp.tensors.arrays import Bools, Floats, Ints
@@ -27,8 +27,7 @@ from phono3py_pcp.tensors.force_constants import ForceConstants
 from phono3py_pcp.tensors.model import PCPModel
 
 Samples = int | Literal["all"] | None
-# On meshes of more points than this, three-phonon processes are sampled by default.
-DENSE_MESH, _DEFAULT_TRIPLETS = 2**17, 2**13
+_DEFAULT_TRIPLETS = 2**13  # on a dense mesh
 # Sampling noise enters the stated error of κ with this many standard errors.
 NOISE_DEVIATIONS = 2.0
 
@@ -60,7 +59,7 @@ class RateSettings:
     def triplets_on(self, mesh: Mesh) -> int | None:
         """Return how many triplets to sample, or None for the whole sum."""
         if self.samples3 is None:
-            return _DEFAULT_TRIPLETS if mesh.size > DENSE_MESH else None
+            return _DEFAULT_TRIPLETS if is_dense(mesh.size) else None
         return None if self.samples3 == "all" else int(self.samples3)
 
 
@@ -255,7 +254,7 @@ class Run:
             rates.gamma4,
             recompute,
             transport,
-            mesh.phonons.frequencies[self.grid_points] * mesh.active[self.grid_points],
+            mesh.frequencies[self.grid_points] * mesh.active[self.grid_points],
             mesh.degenerate_ids[self.grid_points],
             max(tolerance - 1.1 * NOISE_DEVIATIONS * noise, tolerance / 3),
             self.settings.seed,

@@ -7,20 +7,24 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from phono3py_pcp.scattering import hits as hit_list
 from phono3py_pcp.scattering import simd, tetrahedra
-from phono3py_pcp.scattering.complex_simd import aligned_zeros
-from phono3py_pcp.scattering.mesh import Mesh
-from phono3py_pcp.scattering.simd import LANES, Vector, inline, padded
+from phono3py_pcp.scattering.complex_simd import aligned_empty, aligned_zeros
+from phono3py_pcp.scattering.mesh import Mesh, image_at
+from phono3py_pcp.scattering.simd import LANES, Vector, inline, kernel, padded
+from phono3py_pcp.scattering.tables import PointTable
 from phono3py_pcp.tensors.arrays import Floats, Ints
 
 _MARGIN = 2e-5  # THz, for the rounding of the bounds to single precision
 _FAR = 1e30
 _PENDING = 128
+_PIECE_BYTES = 2**24
+_NO_SETS = np.zeros((0, 0, 2), dtype=np.int32)
 SIGNS = np.array([[1.0, 1.0], [-1.0, 1.0], [1.0, -1.0]])
 
 
@@ -34,7 +38,7 @@ class Broadening:
 
 
 class Shell(NamedTuple):
-    """Tables over the grid points, for one Gaussian or one set of 24 tetrahedra."""
+    """Tables over some grid points, for one Gaussian or one set of 24 tetrahedra."""
 
     frequencies: Floats  # (points, bands), THz, none negative
     bounds: Floats  # (points, 2, bands padded): the least and the most that a mode can give
@@ -51,40 +55,86 @@ class Pending(NamedTuple):
     energies: Floats
 
 
-def build_shells(mesh: Mesh, broadening: Broadening, reach: float) -> list[Shell]:
+def build_shells(mesh: Mesh, broadening: Broadening, reach: float) -> list[PointTable[Shell]]:
     """Return the shells whose mean is the integral. A Gaussian ends at `reach` deviations."""
-    frequencies = np.maximum(mesh.phonons.frequencies, 0)
-    no_sets = np.zeros((0, 0, 2), dtype=np.int32)
+    row_bytes = mesh.num_bands * (20 if broadening.sigma else 84)
     if broadening.sigma:
-        sigma = float(broadening.sigma)
-        cutoff = sigma * (broadening.sigma_cutoff or np.inf)
-        half = reach * sigma / 2
-        bounds = _bounds(mesh, frequencies - half, frequencies + half)
-        return [Shell(frequencies, bounds, aligned_zeros((0, 0, 16)), no_sets, sigma, cutoff)]
-
-    shells = []
-    sets = _degenerate_ranges(mesh.degenerate_ids) if broadening.average_degenerate else no_sets
-    for corners in mesh.tetrahedra:
-        stencils = aligned_zeros((*frequencies.shape, 16))
-        lower, upper = frequencies.copy(), frequencies.copy()
-        for lane, shift in enumerate(tetrahedra.stencil_shifts(corners)[1:-1], start=1):
-            there = frequencies[mesh.find(mesh.addresses + shift)]
-            stencils[:, :, lane] = there - frequencies
-            np.minimum(lower, there, out=lower)
-            np.maximum(upper, there, out=upper)
-        if len(sets):  # bands are sorted at every point, so the ends of a set bound it
-            lower = np.take_along_axis(lower, sets[:, :, 0], axis=1)
-            upper = np.take_along_axis(upper, sets[:, :, 1] - 1, axis=1)
-        shells.append(Shell(frequencies, _bounds(mesh, lower, upper), stencils, sets, 0.0, np.inf))
-    return shells
+        makers = [partial(_gaussian_shell, mesh, broadening, reach)]
+    else:
+        shifts = map(tetrahedra.stencil_shifts, mesh.tetrahedra)
+        makers = [partial(_tetrahedron_shell, mesh, broadening, own) for own in shifts]
+    return [PointTable(maker, mesh, row_bytes, _PIECE_BYTES) for maker in makers]
 
 
-def _bounds(mesh: Mesh, lower: Floats, upper: Floats) -> Floats:
+def _gaussian_shell(mesh: Mesh, broadening: Broadening, reach: float, points: Ints) -> Shell:
+    frequencies, sigma = mesh.frequencies.take(points, axis=0).clip(min=0), broadening.sigma or 0.0
+    half, cutoff = reach * sigma / 2, sigma * (broadening.sigma_cutoff or np.inf)
+    bounds = _bounds(mesh, points, frequencies - half, frequencies + half)
+    return Shell(frequencies, bounds, aligned_zeros((0, 0, 16)), _NO_SETS, float(sigma), cutoff)
+
+
+def _tetrahedron_shell(mesh: Mesh, broadening: Broadening, shifts: Ints, points: Ints) -> Shell:
+    frequencies, sets = mesh.frequencies.take(points, axis=0).clip(min=0), _NO_SETS
+    stencils = aligned_empty((*frequencies.shape, 16), np.float32)
+    lower, upper = ranges = np.empty((2, *frequencies.shape))
+    grid = mesh.addresses, mesh.first_image, mesh.shape
+    _fill_stencils(
+        *grid,
+        mesh.frequencies,
+        shifts,
+        shifts % mesh.shape,
+        points,
+        np.empty(16, np.uint32),
+        stencils,
+        ranges,
+    )
+    if broadening.average_degenerate:  # bands are sorted everywhere, so a set's ends bound it
+        sets = _degenerate_ranges(mesh.degenerate_ids[points])
+        lower = np.take_along_axis(lower, sets[:, :, 0], axis=1)
+        upper = np.take_along_axis(upper, sets[:, :, 1] - 1, axis=1)
+    return Shell(frequencies, _bounds(mesh, points, lower, upper), stencils, sets, 0.0, np.inf)
+
+
+@kernel
+def _fill_stencils(
+    addresses: Ints,
+    first_image: Ints,
+    shape: Ints,
+    frequencies: Floats,
+    shifts: Ints,
+    wrapped: Ints,
+    points: Ints,
+    neighbours: Ints,
+    stencils: Floats,
+    ranges: Floats,
+) -> None:
+    """Fill the stencils, and the least and the most frequency in each; `wrapped` is ≥ 0."""
+    for row, point in enumerate(points):
+        x, y, z = addresses[point, 0], addresses[point, 1], addresses[point, 2]
+        home = x % shape[0], y % shape[1], z % shape[2]
+        for lane in range(16):
+            index = 0
+            for axis in range(2, -1, -1):
+                place = home[axis] + wrapped[lane, axis]
+                index = index * shape[axis] + place - shape[axis] * (place >= shape[axis])
+            wanted = x + shifts[lane, 0], y + shifts[lane, 1], z + shifts[lane, 2]
+            neighbours[lane] = image_at(addresses, first_image, index, wanted)
+        for band in range(frequencies.shape[1]):
+            least = most = own = max(frequencies[neighbours[0], band], 0.0)
+            for lane in range(16):
+                there = max(frequencies[neighbours[lane], band], 0.0)
+                stencils[row, band, lane] = there - own
+                least, most = min(least, there), max(most, there)
+            ranges[0, row, band], ranges[1, row, band] = least, most
+
+
+def _bounds(mesh: Mesh, points: Ints, lower: Floats, upper: Floats) -> Floats:
     """Pack the bounds; modes under the cutoff and the padding get an empty range."""
-    bounds = aligned_zeros((len(lower), 2, padded(mesh.num_bands)))
+    bounds = aligned_empty((len(lower), 2, padded(mesh.num_bands)), np.float32)
     bounds[:, 0], bounds[:, 1] = _FAR, -_FAR
-    np.copyto(bounds[:, 0, : mesh.num_bands], lower - _MARGIN, "same_kind", mesh.active)
-    np.copyto(bounds[:, 1, : mesh.num_bands], upper + _MARGIN, "same_kind", mesh.active)
+    active = mesh.active.take(points, axis=0)
+    np.copyto(bounds[:, 0, : mesh.num_bands], lower - _MARGIN, "same_kind", active)
+    np.copyto(bounds[:, 1, : mesh.num_bands], upper + _MARGIN, "same_kind", active)
     return bounds
 
 

@@ -148,6 +148,20 @@ def store(typing: Any, array: Any, index: Any, vector: Any) -> Any:
 
 
 @intrinsic
+def prefetch(typing: Any, array: Any, index: Any) -> Any:
+    """Start to bring the cache line of `array[index]` in. Any index is harmless."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        pointer = _address(context, builder, signature, values, types.uint8)
+        word = ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [pointer.type, word, word, word])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [pointer, word(0), word(3), word(1)])  # read, keep, data
+
+    return types.none(array, index), emit
+
+
+@intrinsic
 def zeros(typing: Any, array: Any) -> Any:
     """Return a vector of zeros with the dtype of an array."""
     vector = VectorType(array.dtype)

@@ -3,29 +3,46 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import cached_property
+from typing import Generic, TypeVar
 
 import numpy as np
 
-from phono3py_pcp.tensors.arrays import Floats, Ints
+from phono3py_pcp.scattering.mesh import Mesh
+from phono3py_pcp.tensors.arrays import Ints
 
 _WHOLE_BYTES = 2**30
+T = TypeVar("T")
 
 
-class PointTable:
+class PointTable(Generic[T]):
     """A table of the whole mesh, or on dense meshes of the points that are asked for."""
 
     def __init__(
-        self, tabulate: Callable[[Ints], Floats], num_points: int, row_bytes: int, piece_bytes: int
+        self, tabulate: Callable[[Ints], T], mesh: Mesh, row_bytes: int, piece_bytes: int
     ) -> None:
-        self._tabulate = tabulate
-        fits = num_points * row_bytes <= _WHOLE_BYTES
-        self._whole = tabulate(np.arange(num_points)) if fits else None
-        # How many distinct points to ask for at once.
+        self._tabulate, self._num_points = tabulate, len(mesh.addresses)
+        fits = not mesh.is_folded and self._num_points * row_bytes <= _WHOLE_BYTES
+        self._held = self.whole if fits else None
+        # How many points to ask for at once.
         self.most_points = 2**40 if fits else max(8, piece_bytes // row_bytes)
 
-    def covering(self, points: Ints) -> tuple[Floats, Ints]:
-        """Return a table that holds the points, and their rows in it."""
-        if self._whole is not None:
-            return self._whole, points
-        distinct, rows = np.unique(points, return_inverse=True)
-        return self._tabulate(distinct), rows.reshape(points.shape)
+    @cached_property
+    def whole(self) -> T:
+        """The table of every point, whatever its size."""
+        return self._tabulate(np.arange(self._num_points))
+
+    def covering(self, points: Ints) -> tuple[T, Ints]:
+        """Return a table that holds tuples of points (tuples, n), and their rows in it.
+
+        Only the first points repeat often. The others keep their order, which follows the
+        lines of the mesh.
+        """
+        if self._held is not None:
+            return self._held, points
+        is_new = np.diff(points[:, 0], prepend=-1) != 0
+        listed = np.concatenate([points[is_new, 0], *points.T[1:]])
+        rows = np.empty_like(points)
+        rows[:, 0] = np.cumsum(is_new) - 1
+        rows[:, 1:] = np.arange(is_new.sum(), len(listed)).reshape(-1, len(points)).T
+        return self._tabulate(listed), rows

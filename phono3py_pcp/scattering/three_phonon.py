@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Protocol
 
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from phono3py_pcp.scattering.integration import Integration
 from phono3py_pcp.scattering.kernels3 import Triplets
 from phono3py_pcp.scattering.shell import Shell
+from phono3py_pcp.scattering.tables import PointTable
 from phono3py_pcp.tensors.arrays import Floats, Ints, spread_points
 
 # The row of a result after those of normal and Umklapp processes. Unless these are told apart,
@@ -21,6 +22,9 @@ _REPLICAS = 4
 # Sampled lines lie at most this share of a wave vector's length apart, because the energy
 # shell of a long wave is about as small as its wave vector.
 _SPACING = 0.25
+_PIECE = 2**14  # sampled triplets that are held at once
+
+_Shells = list[list[PointTable[Shell]]]
 
 
 class Kernel(Protocol):
@@ -30,7 +34,7 @@ class Kernel(Protocol):
 
     def add_coefficients(
         self,
-        jobs: Sequence[tuple[Shell, Floats]],
+        jobs: Sequence[tuple[PointTable[Shell], Floats]],
         triplets: Triplets,
         bands: Ints,
         energies: Floats,
@@ -82,13 +86,23 @@ class ThreePhonon:
             result[ERROR] = found.sum(axis=1).std(axis=0, ddof=1) / np.sqrt(len(found))
         return result
 
-    def _replicas(self, grid_points: list[int], bands: Ints, shells: list[list[Shell]]) -> Floats:
+    def _replicas(self, grid_points: list[int], bands: Ints, shells: _Shells) -> Floats:
         """Return γ (points, replicas, normal and Umklapp, broadenings, temperatures, bands)."""
+        lines = self._sample_lines(grid_points[0])
+        pieces = [self._all(grid_points)] if lines is None else self._some(grid_points[0], lines)
+        return np.sum([self._sum(grid_points, bands, shells, *piece) for piece in pieces], axis=0)
+
+    def _sum(
+        self,
+        grid_points: list[int],
+        bands: Ints,
+        shells: _Shells,
+        triplets: Triplets,
+        occupations: Floats,
+    ) -> Floats:
         mesh, kinds = self._mesh, 1 + self._integration.split_umklapp
-        sampled = self._sample(grid_points[0])
-        triplets, occupations = self._all(grid_points) if sampled is None else self._some(sampled)
         replicas, levels = occupations.shape[:2]
-        energies = np.where(mesh.active[grid_points], mesh.phonons.frequencies[grid_points], 1e20)
+        energies = np.where(mesh.active[grid_points], mesh.frequencies[grid_points], 1e20)
         coefficients = np.zeros(
             (len(shells), len(grid_points) * kinds, replicas * levels, len(bands))
         )
@@ -119,39 +133,39 @@ class ThreePhonon:
             None
         ]
 
-    def _some(self, sampled: Ints) -> tuple[Triplets, Floats]:
-        """Return sampled triplets. They meet few levels, so each of their modes gets its own."""
-        mesh, points = self._mesh, sampled.reshape(-1, 3)
-        parts = np.zeros(len(points), dtype=np.int64)
-        if self._integration.split_umklapp:
-            parts += mesh.is_umklapp(points)
-        levels = np.arange(2 * mesh.num_bands * len(points), dtype=np.int32).reshape(
-            len(points), 2, -1
-        )
-        of_mesh = mesh.levels[1].take(sampled[:, :, 1:], axis=0).reshape(len(sampled), -1)
-        multiplicities = np.full(len(points), mesh.size / sampled.shape[1])
-        return Triplets(points, multiplicities, parts, levels), self._occupations.take(
-            of_mesh, axis=0
-        )
+    def _some(self, grid_point: int, lines: Ints) -> Iterator[tuple[Triplets, Floats]]:
+        """Yield the triplets on lines. They meet few levels, so each mode gets its own."""
+        mesh, length = self._mesh, self._mesh.shape[0]
+        multiplicity = mesh.size / (length * lines.shape[1])
+        pieces = min(lines.shape[1], -(-_REPLICAS * lines.shape[1] * length // _PIECE))
+        for some in np.array_split(lines, pieces, axis=1):
+            first = np.empty((*some.shape[:2], length, 3), dtype=np.int64)
+            first[..., 0], first[..., 1:] = np.arange(length), some[:, :, None]
+            points = np.full((first.size // 3, 3), grid_point)
+            points[:, 1] = mesh.point_at(first).ravel()
+            points[:, 2] = mesh.point_at(-mesh.addresses[grid_point] - first).ravel()
+            parts = np.zeros(len(points), dtype=np.int64)
+            if self._integration.split_umklapp:
+                parts += mesh.is_umklapp(points)
+            of_mesh = mesh.levels[1].take(points[:, 1:], axis=0)
+            levels = np.arange(of_mesh.size, dtype=np.int32).reshape(of_mesh.shape)
+            yield (
+                Triplets(points, np.full(len(points), multiplicity), parts, levels),
+                self._occupations.take(of_mesh.reshape(_REPLICAS, -1), axis=0),
+            )
 
-    def _sample(self, grid_point: int) -> Ints | None:
-        """Return triplets (replicas, triplets, 3) on whole lines, or None if all are fewer."""
+    def _sample_lines(self, grid_point: int) -> Ints | None:
+        """Return the last two addresses (replicas, lines, 2) of q1, or None if all are fewer."""
         if self._samples is None:
             return None
         mesh = self._mesh
         length, lines = mesh.shape[0], mesh.shape[1] * mesh.shape[2]
-        own = mesh.addresses[grid_point]
-        reciprocal = np.linalg.inv(mesh.phonons.crystal.lattice).T
+        reciprocal = np.linalg.inv(mesh.crystal.lattice).T
         step = (abs(np.linalg.det(reciprocal)) / mesh.size) ** (1 / 3)
-        spacing = _SPACING * np.linalg.norm(mesh.phonons.qpoints[grid_point] @ reciprocal) / step
+        spacing = _SPACING * np.linalg.norm(mesh.qpoints(grid_point) @ reciprocal) / step
         wanted = max(self._samples / length, lines / max(spacing, 1.0) ** 2)
         if 2 * wanted >= lines:  # swapping q1 and q2 halves the whole sum
             return None
         count = int(np.ceil(wanted / _REPLICAS))
         shifts = np.random.default_rng([self._seed, 3, grid_point]).random((_REPLICAS, 1, 2))
-        starts = ((spread_points(0, count, 2) + shifts) % 1 * mesh.shape[1:]).astype(int)
-        first = np.empty((_REPLICAS, count, length, 3), dtype=np.int64)
-        first[..., 0], first[..., 1:] = np.arange(length), starts[:, :, None]
-        first = first.reshape(_REPLICAS, -1, 3)
-        partners = mesh.point_at(first), mesh.point_at(-own - first)
-        return np.stack([np.full_like(partners[0], grid_point), *partners], axis=2)
+        return ((spread_points(0, count, 2) + shifts) % 1 * mesh.shape[1:]).astype(int)

@@ -18,6 +18,8 @@ from phono3py_pcp.scattering.kernels3 import Triplets
 from phono3py_pcp.scattering.mesh import Mesh
 from phono3py_pcp.scattering.shell import SIGNS as SHELL_SIGNS
 from phono3py_pcp.scattering.shell import Shell
+from phono3py_pcp.scattering.stars import vectors
+from phono3py_pcp.scattering.tables import PointTable
 from phono3py_pcp.tensors.arrays import AnyArray, Floats, Ints
 from phono3py_pcp.tensors.force_constants import ForceConstants
 from phono3py_pcp.tensors.fourier import Backend, project, transform_of
@@ -59,8 +61,9 @@ class _TorchVertex:
     ) -> None:
         self._backend, self._num_bands = backend, mesh.num_bands
         self._transform = transform_of(tensor, backend)
-        self._qpoints = backend.put(mesh.phonons.qpoints)
-        self._vectors = backend.put(mesh.vectors(slice(None)))
+        points = np.arange(len(mesh.addresses))
+        self._qpoints = backend.put(mesh.qpoints(points))
+        self._vectors = backend.put(vectors(mesh.stars, points))
 
     def squared(self, points: torch.Tensor, bands: torch.Tensor) -> torch.Tensor:
         """Return |V|² / (f0 f1 ...), (tuples, bands, all bands, ...)."""
@@ -83,11 +86,11 @@ class TorchKernel3(_TorchVertex):
     ) -> None:
         super().__init__(tensor, mesh, backend)
         self._corners = backend.put(tetrahedra.CORNERS)
-        self._shells: dict[int, tuple[Shell, Shell]] = {}
+        self._shells: dict[PointTable[Shell], Shell] = {}
 
     def add_coefficients(
         self,
-        jobs: Sequence[tuple[Shell, Floats]],
+        jobs: Sequence[tuple[PointTable[Shell], Floats]],
         triplets: Triplets,
         bands: Ints,
         energies: Floats,
@@ -98,7 +101,7 @@ class TorchKernel3(_TorchVertex):
 
     def coefficients(
         self,
-        shell: Shell,
+        table: PointTable[Shell],
         triplets: Triplets,
         bands: Ints,
         energies: Floats,
@@ -106,9 +109,9 @@ class TorchKernel3(_TorchVertex):
     ) -> torch.Tensor:
         """Return the coefficients (parts, levels, bands), on the device."""
         put = self._backend.put
-        if id(shell) not in self._shells:  # the host's copy is kept, so that its id stays taken
-            self._shells[id(shell)] = shell, Shell(*[*map(put, shell[:4]), *shell[4:]])  # type: ignore[arg-type]
-        shell = self._shells[id(shell)][1]
+        if table not in self._shells:
+            self._shells[table] = Shell(*[*map(put, table.whole[:4]), *table.whole[4:]])  # type: ignore[arg-type]
+        shell = self._shells[table]
         points, multiplicities, chosen = (
             put(triplets.points),
             put(triplets.multiplicities),

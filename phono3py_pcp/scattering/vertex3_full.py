@@ -17,6 +17,7 @@ from phono3py_pcp.scattering import hits as hit_list
 from phono3py_pcp.scattering import simd
 from phono3py_pcp.scattering.mesh import Mesh
 from phono3py_pcp.scattering.simd import LANES, inline, kernel, padded
+from phono3py_pcp.scattering.stars import split_vectors
 from phono3py_pcp.scattering.tables import PointTable
 from phono3py_pcp.tensors.arrays import Floats, Ints, run_bounds, unique_rows
 from phono3py_pcp.tensors.force_constants import ForceConstants
@@ -32,7 +33,7 @@ class FullState(NamedTuple):
     distinct D0, and the root is the matrix of the current q1.
     """
 
-    table: Floats  # (points, bands, 2, 3 atoms padded), see `Mesh.vectors`
+    table: Floats  # (points, bands, 2, 3 atoms padded), see `split_vectors`
     rows: Ints  # (triplets, 3), rows of the table
     addresses: Ints  # (triplets, 3), of q1, each within the mesh's shape
     sums: Floats  # (slots, nodes, 2, (3 atoms)² padded), leaves first and the root last
@@ -59,8 +60,8 @@ class FullVertex:
     def __init__(self, tensor: ForceConstants, mesh: Mesh, dtype: Any = np.float32) -> None:
         self._mesh, self._dtype = mesh, dtype
         self._table = PointTable(
-            lambda points: cx.split(mesh.vectors(points).mT, dtype),
-            len(mesh.addresses),
+            lambda points: split_vectors(mesh.stars, points, dtype),
+            mesh,
             2 * mesh.num_bands * padded(mesh.num_bands) * np.dtype(dtype).itemsize,
             _PIECE_BYTES,
         )
@@ -103,7 +104,7 @@ class FullVertex:
         mesh, dtype, size = self._mesh, self._dtype, self._mesh.num_bands
         table, rows = self._table.covering(triplets)
         sums = cx.aligned_zeros((len(bands), len(self._children), 2, padded(size**2)), dtype)
-        angles = -2 * np.pi * self._last_cells @ mesh.phonons.qpoints[triplets[0, 0]]
+        angles = -2 * np.pi * self._last_cells @ mesh.qpoints(triplets[0, 0])
         _contract_first_index(
             self._blocks,
             np.column_stack([np.cos(angles), np.sin(angles)]).astype(dtype),

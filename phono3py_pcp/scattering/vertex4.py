@@ -8,7 +8,7 @@ import numpy as np
 from numba.extending import overload
 
 from phono3py_pcp.scattering import complex_simd as cx
-from phono3py_pcp.scattering import simd
+from phono3py_pcp.scattering import simd, stars
 from phono3py_pcp.scattering.amplitudes import Amplitudes
 from phono3py_pcp.scattering.mesh import Mesh
 from phono3py_pcp.scattering.simd import INLINE_OPTIONS, inline
@@ -63,9 +63,9 @@ class FullVertex:
     def state(self, quartets: Ints, bands: Ints) -> _DenseState:
         """Return the state for any quartets."""
         mesh, put = self._mesh, self._backend.put
-        vectors = put(mesh.vectors(quartets.ravel()))
+        vectors = put(stars.vectors(mesh.stars, quartets.ravel()))
         vertex = project(
-            self._transform(put(mesh.phonons.qpoints[quartets])),
+            self._transform(put(mesh.qpoints(quartets))),
             vectors.reshape(-1, 4, *vectors.shape[1:]),
         )
         strengths = np.take(vertex.real**2 + vertex.imag**2, bands, axis=1)

@@ -1,0 +1,115 @@
+"""The phonons of a dense mesh, solved at its irreducible points alone."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from phono3py.phonon.solver import PhononData, run_phonon_solver_rust
+from phono3py.phonon3.interaction import Interaction
+from phonopy.phonon.grid import BZGrid, get_ir_grid_points
+
+from phono3py_pcp.bridge.harmonic import crystal_of
+from phono3py_pcp.limits import require_memory
+from phono3py_pcp.scattering.stars import Stars, build_stars, single_points, vectors
+from phono3py_pcp.tensors.arrays import Ints, box_index
+from phono3py_pcp.tensors.phonons import Phonons
+from phono3py_pcp.tensors.symmetry import Operations
+
+# Phonons count as symmetric if, on this many stars from Γ outwards, turning them gives the
+# frequencies (THz) and the relative dynamical matrices that solving gives.
+_TESTED_STARS, _FREQUENCY_TOLERANCE, _MATRIX_TOLERANCE = 8, 1e-4, 1e-5
+
+
+class LazyPhonons(PhononData):
+    """The frequencies of all points. Whoever asks for more has the whole mesh solved first."""
+
+    def __init__(
+        self, partial: PhononData, stars: Stars, solve_everywhere: Callable[[], None]
+    ) -> None:
+        self.frequencies, self.degenerate_ids = partial.frequencies, partial.degenerate_ids
+        self.stars, self.partial, self._solve_everywhere = stars, partial, solve_everywhere
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in ("eigenvectors", "phonon_done"):
+            raise AttributeError(name)
+        self._solve_everywhere()
+        return getattr(self.partial, name)
+
+
+def bytes_to_solve(num_bands: int) -> int:
+    """Return the memory for each point; phono3py holds three copies of the eigenvectors."""
+    return 3 * 16 * num_bands**2
+
+
+def require_memory_to_solve(num_points: int, num_bands: int) -> None:
+    """Refuse to solve phonons that would not fit."""
+    needed = num_points * bytes_to_solve(num_bands)
+    require_memory(needed, f"Solving phonons at {num_points} points", "Use a coarser mesh.")
+
+
+def fold(interaction: Interaction) -> tuple[Stars, Ints] | None:
+    """Return the stars and their degenerate sets, or None if the phonons lack the symmetry."""
+    grid, found = interaction.bz_grid, interaction.primitive_symmetry.symmetry_operations
+    operations = Operations(np.asarray(found["rotations"]), np.asarray(found["translations"]))
+    irreducible = get_ir_grid_points(grid)[0]
+    star, turn = _orbits(grid, irreducible, operations)
+    if (star < 0).any():
+        return None
+    held, degenerate_ids = _solve(interaction, grid.grg2bzg[irreducible])
+    stars = build_stars(held, operations, star, turn, interaction.cutoff_frequency)
+    tested = np.geomspace(1, len(irreducible) - 1, _TESTED_STARS).astype(int)
+    points = np.flatnonzero(np.isin(star, tested))
+    solved = single_points(_solve(interaction, points)[0], stars.cutoff_frequency)
+    return (stars, degenerate_ids) if _agree(stars, points, solved) else None
+
+
+def _orbits(grid: BZGrid, irreducible: Ints, operations: Operations) -> tuple[Ints, Ints]:
+    """Return `Stars.star` and `Stars.turn`; the star is -1 where no operation leads."""
+    addresses = grid.addresses[grid.grg2bzg[irreducible]]
+    star, turn = np.full(grid.D_diag.prod(), -1, np.int32), np.zeros(grid.D_diag.prod(), np.int16)
+    matrices = grid.QDinv.T @ np.linalg.inv(operations.rotations) @ np.linalg.inv(grid.QDinv.T)
+    # The identity comes last, so that an irreducible point keeps its own phonons.
+    is_identity = (operations.rotations == np.eye(3)).all(axis=(1, 2))
+    for operation in np.argsort(is_identity, kind="stable"):
+        matrix = np.rint(matrices[operation]).astype(np.int64)
+        if np.allclose(matrix, matrices[operation]):
+            for reversal, sign in (1, -1), (0, 1):
+                reached = box_index(sign * addresses @ matrix, grid.D_diag)
+                star[reached], turn[reached] = np.arange(len(reached)), 2 * operation + reversal
+    return star[grid.bzg2grg], turn[grid.bzg2grg]
+
+
+def _solve(interaction: Interaction, points: Ints) -> tuple[Phonons, Ints]:
+    """Solve as the interaction would, but into arrays that hold these points alone."""
+    grid, bands = interaction.bz_grid, 3 * len(interaction.primitive)
+    require_memory_to_solve(len(points), bands)
+    solved, addresses = PhononData.allocate(len(points), bands), grid.addresses[points]
+    run_phonon_solver_rust(
+        interaction.dynamical_matrix,
+        solved.frequencies,
+        solved.eigenvectors,
+        solved.phonon_done,
+        np.arange(len(points)),
+        addresses,
+        grid.QDinv,
+        frequency_conversion_factor=interaction.frequency_factor_to_THz,
+        lapack_zheev_uplo=interaction.lapack_zheev_uplo,
+        exclude_gamma_acoustic=interaction.exclude_gamma_acoustic,
+        degenerate_ids=solved.degenerate_ids,
+    )
+    crystal, qpoints = crystal_of(interaction.primitive), addresses @ grid.QDinv.T
+    return Phonons(crystal, qpoints, solved.frequencies, solved.eigenvectors), solved.degenerate_ids
+
+
+def _agree(stars: Stars, points: Ints, solved: Stars) -> bool:
+    frequencies = stars.frequencies[stars.star[points]]
+    turned, direct = (
+        u * frequencies[:, None] ** 3 @ u.conj().mT  # u is divided by the root of f
+        for u in (vectors(stars, points), vectors(solved, solved.star))
+    )
+    return bool(
+        np.abs(frequencies - solved.frequencies).max() < _FREQUENCY_TOLERANCE
+        and np.linalg.norm(turned - direct) <= _MATRIX_TOLERANCE * np.linalg.norm(direct)
+    )
