@@ -6,6 +6,7 @@ import re
 import numpy as np
 from common import ROOT, WORK
 from matplotlib.figure import Figure
+from PIL import Image, ImageDraw, ImageOps
 
 DOCS = ROOT / "docs"
 # From Luo et al., arXiv:2503.05913: rank of fc3, mesh, smearing ε (meV), nonzero entries of fc3.
@@ -24,7 +25,10 @@ PUBLISHED = {
     "MgO": ([59.0, 44.7, 42.8, 42.7], 42.3, [43.8, 42.9, 42.8, 42.7, 42.7, 42.7]),
     "TiNiSn": ([27.7, 18.7, 15.1, 15.0], 15.0, [15.5, 15.3, 15.0, 15.0, 15.0, 15.0]),
 }
-MOST_LOSS, LEAST_COMPRESSION = 0.03, 1000
+MOST_ERROR, LEAST_R_SQUARED, MOST_LOSS, LEAST_COMPRESSION = 0.02, 0.998, 0.03, 1000
+CLAIMS = ["ranks", "error of κ", "R² of rates", "loss, fc3", "loss, fc4"]
+CLAIMS += ["compression, fc3", "compression, fc4"]
+NOT_DFT = "The forces are machine-learned, not DFT."
 
 
 def table(names, rows) -> str:
@@ -38,20 +42,25 @@ def marked(text: str, is_met: bool) -> str:
     return text if is_met else f"**{text} (miss)**"
 
 
+def claim_cells(own: dict) -> list[str]:
+    """Return the figures of one pair of factors, in the order of `CLAIMS`."""
+    return [
+        ", ".join(map(str, own["ranks"])),
+        marked(f"{own['error']:+.1%}", abs(own["error"]) <= MOST_ERROR),
+        marked(f"{own['r_squared']:.4f}", own["r_squared"] >= LEAST_R_SQUARED),
+        *(marked(f"{loss:.1%}", loss <= MOST_LOSS) for loss in own["losses"]),
+        *(marked(f"{factor:.0f}", factor >= LEAST_COMPRESSION) for factor in own["compression"]),
+    ]
+
+
 def material_tables(found: dict) -> dict[str, str]:
     """Return the tables of the five materials."""
-    claims, costs, ranks3, ranks4 = [], [], [], []
+    claims, others, costs, ranks3, ranks4 = [], [], [], [], []
     for name in filter(found.get, SETTINGS):
-        own, (rank, mesh, _, entries) = found[name], SETTINGS[name]
-        claims.append(
-            [name, rank, f"{mesh}³", marked(f"{own['error']:+.1%}", abs(own["error"]) <= 0.02)]
-            + [marked(f"{own['r_squared']:.4f}", own["r_squared"] >= 0.998)]
-            + [marked(f"{loss:.1%}", loss <= MOST_LOSS) for loss in own["losses"]]
-            + [
-                marked(f"{factor:.0f}", factor >= LEAST_COMPRESSION)
-                for factor in own["compression"]
-            ]
-        )
+        own, (_, mesh, _, entries) = found[name], SETTINGS[name]
+        default_error = claim_cells(own["default_fit"])[1]
+        claims.append([name, f"{mesh}³", *claim_cells(own["paper_ranks"]), default_error])
+        others.append([name, *claim_cells(own["other_ranks"])])
         fits = (
             f"{seconds:.0f} s, {memory:.1f} GB" for seconds, memory in (own["fit3"], own["fit4"])
         )
@@ -74,20 +83,8 @@ def material_tables(found: dict) -> dict[str, str]:
                 pairs = zip([*ours, own["uncompressed"]], [*theirs, exact], strict=True)
                 rows.append([name, *(f"{a:.4g} ({b})" for a, b in pairs)])
     return {
-        "claims": table(
-            [
-                "",
-                "rank of fc3",
-                "mesh",
-                "error of κ",
-                "R² of rates",
-                "loss, fc3",
-                "loss, fc4",
-                "compression, fc3",
-                "compression, fc4",
-            ],
-            claims,
-        ),
+        "claims": table(["", "mesh", *CLAIMS, "error of κ, no penalty"], claims),
+        "others": table(["", *CLAIMS], others),
         "costs": table(
             [
                 "",
@@ -138,18 +135,39 @@ def other_tables(found: dict) -> dict[str, str]:
             ["extrapolated", f"{own['limit'][0][0]:.3f} ± {own['uncertainty'][0][0]:.3f}", ""]
         )
         tables["series"] = table(["mesh", "κ", "seconds"], rows)
-    if own := found.get("dense"):
-        rows = [
-            [f"{mesh}³", f"{s / 60:.1f}", f"{gb:.1f}", f"{kappa:.1f}", f"{error:.2%}"]
-            for mesh, (s, gb, kappa, error) in own.items()
-        ]
-        (small, first), (large, second) = (
-            (int(mesh) ** 3, np.array(values[:2])) for mesh, values in own.items()
-        )
-        seconds, memory = second + (second - first) * (250**3 - large) / (large - small)
-        rows.append(["250³, estimated", f"{seconds / 60:.0f}", f"{memory:.0f}", "", ""])
-        tables["dense"] = table(["mesh", "minutes", "peak GB", "κ", "stated bound"], rows)
+    if "dense" in found:
+        tables["dense"] = dense_table(found["dense"] + found.get("dense_compressed", []))
     return tables
+
+
+def dense_table(runs: list[dict]) -> str:
+    """Return the runs of silicon, and an estimate for 250³ from the first two."""
+    rows = [
+        [
+            f"{run['mesh']}³",
+            run["rank"],
+            f"{run['seconds'] / 60:.1f}",
+            f"{run['memory']:.2f}",
+            f"{run['kappa']:.2f}",
+            f"{run['bound']:.2%}",
+        ]
+        for run in runs
+    ]
+    small, large = runs[:2]
+    growth, third = (250 / large["mesh"]) ** 3, large["three_phonon_seconds"]
+    seconds = third * growth ** (4 / 3) + (large["seconds"] - third) * growth
+    slope = (large["memory"] - small["memory"]) / (large["mesh"] ** 3 - small["mesh"] ** 3)
+    memory = large["memory"] + slope * (250**3 - large["mesh"] ** 3)
+    rows.append(["250³, estimated", large["rank"], f"{seconds / 60:.0f}", f"{memory:.1f}", "", ""])
+    return table(["mesh", "rank of fc3", "minutes", "peak GB", "κ", "stated bound"], rows)
+
+
+def sign_picture(name: str) -> None:
+    """Say under a picture of the product what its data is."""
+    path = DOCS / "images" / name
+    picture = ImageOps.expand(Image.open(path).convert("RGB"), (0, 0, 0, 26), "white")
+    ImageDraw.Draw(picture).text((10, picture.height - 22), NOT_DFT, "black", font_size=15)
+    picture.save(path, optimize=True)
 
 
 def draw_rates(names: list[str]) -> None:
@@ -162,9 +180,7 @@ def draw_rates(names: list[str]) -> None:
         axes.loglog(span, span, color="0.3", lw=0.6)
         axes.set(title=name, xlabel="uncompressed γ (THz)", xlim=span, ylim=span)
     figure.supylabel("compressed γ (THz)", fontsize=10)
-    figure.suptitle(
-        "Rates of both orders at 300 K; the forces are machine-learned, not DFT", fontsize=10
-    )
+    figure.suptitle(f"Rates of both orders at 300 K. {NOT_DFT}", fontsize=10)
     figure.savefig(DOCS / "images" / "paper-rates.png", dpi=100)
 
 

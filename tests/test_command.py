@@ -192,9 +192,9 @@ def test_phono3pys_tools_read_our_file(folder, command, tool):
         assert accumulated == pytest.approx(datasets(KAPPA)["kappa"][0, :3], rel=1e-3)
 
 
-@pytest.mark.parametrize("limit", ["_MOST_ATOMS_TO_COMPRESS", "_MOST_POINTS_TO_COMPRESS"])
+@pytest.mark.parametrize("limit", ["choice._MOST_ATOMS_TO_COMPRESS", "mesh._DENSE_MESH"])
 def test_auto_fits_nothing_for_a_large_cell_or_a_dense_mesh(folder, command, monkeypatch, limit):
-    monkeypatch.setattr(f"phono3py_pcp.scattering.choice.{limit}", 1)
+    monkeypatch.setattr(f"phono3py_pcp.scattering.{limit}", 1)
     (folder / "pcp-fc3.hdf5").unlink()
     log = command("phono3py.yaml --br --ts 300 --mesh 3 3 2 --pcp-rank auto").out
     assert "fc3 stays uncompressed" in log
