@@ -146,9 +146,11 @@ class PCPInteraction(Interaction):
         folded = fold(self) if is_dense(self._bz_grid.D_diag.prod()) else None
         if folded is not None:
             self._stars, degenerate_ids = folded
-            star = self._stars.star
+            star = self._stars.star  # with mode="clip", numpy fills `out` without a copy
             self._stars.frequencies.take(star, axis=0, out=phonons.frequencies, mode="clip")
             degenerate_ids.take(star, axis=0, out=phonons.degenerate_ids, mode="clip")
+            # Solved later, Γ would follow a NAC direction that is set meanwhile.
+            super().run_phonon_solver([self._bz_grid.gp_Gamma])
         return folded is not None
 
     def _allocate_phonon(self) -> None:
