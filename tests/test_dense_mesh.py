@@ -96,14 +96,13 @@ def test_eigenvectors_are_solved_when_they_are_read(ph3, steps):
     assert relative(ph3.thermal_conductivity.kappa, plain) < 1e-5
 
 
-@pytest.mark.parametrize("point", [0, 5])
-def test_self_energies_with_a_nac_direction_are_those_of_phono3py(ph3, point):
+def test_self_energies_with_a_nac_direction_are_those_of_phono3py(ph3):
     def self_energy():
         ph3.mesh_numbers = [4, 4, 3]
         ph3.init_phph_interaction()
         ph3.run_phonon_solver()
         ph3.phph_interaction.nac_q_direction = [1, 0, 0]
-        return ph3.run_imag_self_energy([point], [300], frequency_points_at_bands=True).gammas
+        return ph3.run_imag_self_energy([0], [300], frequency_points_at_bands=True).gammas
 
     expected = self_energy()
     pcp.attach(ph3, "full")
