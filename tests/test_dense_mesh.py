@@ -41,10 +41,12 @@ def test_turned_phonons_give_the_rates_of_phono3py(name, numbers, options):
     assert relative(found.kappa, expected.kappa) < 1e-5
 
 
-def test_tetrahedra_of_turned_phonons_are_those_of_phono3py():
+@pytest.mark.parametrize("device", ["cpu", "torch-cpu"])
+def test_tetrahedra_of_turned_phonons_are_those_of_phono3py(device):
     ph3 = crystals.build("triclinic")  # no modes are degenerate
     expected = conductivity(ph3, MESH).gamma
-    assert relative(conductivity(pcp.attach(ph3, "full"), MESH).gamma, expected) < 1e-5
+    pcp.attach(ph3, "full", device=device)
+    assert relative(conductivity(ph3, MESH).gamma, expected) < 1e-5
     assert is_folded(ph3)
 
 
