@@ -6,8 +6,7 @@ import pytest
 from helpers import as_factors, blocks_of, random_model, relative, tensor_of
 
 import phono3py_pcp as pcp
-from phono3py_pcp.bridge.harmonic import own_fc3
-from phono3py_pcp.bridge.sources import operations_of
+from phono3py_pcp.bridge.harmonic import operations_of, own_fc3
 from phono3py_pcp.tensors.arrays import unique_rows
 from phono3py_pcp.tensors.expansion import expand
 from phono3py_pcp.tensors.fourier import conserving_tuples, transform_of

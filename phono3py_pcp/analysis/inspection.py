@@ -12,8 +12,8 @@ from phono3py import Phono3py
 from phonopy import Phonopy
 
 from phono3py_pcp.bridge.compression import describe
-from phono3py_pcp.bridge.harmonic import as_phono3py, crystal_of, phonon_solver
-from phono3py_pcp.bridge.sources import operations_of, read_source, with_own_fc3
+from phono3py_pcp.bridge.harmonic import as_phono3py, crystal_of, operations_of, phonon_solver
+from phono3py_pcp.bridge.sources import read_source, with_own_fc3
 from phono3py_pcp.errors import PCPError
 from phono3py_pcp.formats import xsf
 from phono3py_pcp.formats.factors import Factors

@@ -6,11 +6,11 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from phono3py.phonon.solver import PhononData, run_phonon_solver_rust
+from phono3py.phonon.solver import PhononData
 from phono3py.phonon3.interaction import Interaction
 from phonopy.phonon.grid import BZGrid, get_ir_grid_points
 
-from phono3py_pcp.bridge.harmonic import crystal_of
+from phono3py_pcp.bridge.harmonic import crystal_of, operations_of, solve_at
 from phono3py_pcp.limits import require_memory
 from phono3py_pcp.scattering.stars import Stars, build_stars, single_points, vectors
 from phono3py_pcp.tensors.arrays import Ints, box_index
@@ -51,8 +51,7 @@ def require_memory_to_solve(num_points: int, num_bands: int) -> None:
 
 def fold(interaction: Interaction) -> tuple[Stars, Ints] | None:
     """Return the stars and their degenerate sets, or None if the phonons lack the symmetry."""
-    grid, found = interaction.bz_grid, interaction.primitive_symmetry.symmetry_operations
-    operations = Operations(np.asarray(found["rotations"]), np.asarray(found["translations"]))
+    grid, operations = interaction.bz_grid, operations_of(interaction)
     irreducible = get_ir_grid_points(grid)[0]
     star, turn = _orbits(grid, irreducible, operations)
     if (star < 0).any():
@@ -85,19 +84,14 @@ def _solve(interaction: Interaction, points: Ints) -> tuple[Phonons, Ints]:
     """Solve as the interaction would, but into arrays that hold these points alone."""
     grid, bands = interaction.bz_grid, 3 * len(interaction.primitive)
     require_memory_to_solve(len(points), bands)
-    solved, addresses = PhononData.allocate(len(points), bands), grid.addresses[points]
-    run_phonon_solver_rust(
+    addresses = grid.addresses[points]
+    solved = solve_at(
         interaction.dynamical_matrix,
-        solved.frequencies,
-        solved.eigenvectors,
-        solved.phonon_done,
-        np.arange(len(points)),
         addresses,
         grid.QDinv,
         frequency_conversion_factor=interaction.frequency_factor_to_THz,
         lapack_zheev_uplo=interaction.lapack_zheev_uplo,
         exclude_gamma_acoustic=interaction.exclude_gamma_acoustic,
-        degenerate_ids=solved.degenerate_ids,
     )
     crystal, qpoints = crystal_of(interaction.primitive), addresses @ grid.QDinv.T
     return Phonons(crystal, qpoints, solved.frequencies, solved.eigenvectors), solved.degenerate_ids

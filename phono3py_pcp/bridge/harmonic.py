@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 from phono3py import Phono3py
-from phono3py.phonon.solver import run_phonon_solver_rust
+from phono3py.phonon.solver import PhononData, run_phonon_solver_rust
+from phono3py.phonon3.interaction import Interaction
 from phonopy import Phonopy
 from phonopy.harmonic.dynamical_matrix import get_dynamical_matrix
 from phonopy.interface.calculator import get_calculator_physical_units
@@ -14,11 +15,12 @@ from phonopy.physical_units import get_physical_units
 
 from phono3py_pcp.errors import PCPError
 from phono3py_pcp.formats import supercell_array
-from phono3py_pcp.tensors.arrays import Floats
+from phono3py_pcp.tensors.arrays import Floats, Ints
 from phono3py_pcp.tensors.crystal import Crystal
 from phono3py_pcp.tensors.force_constants import ForceConstants
 from phono3py_pcp.tensors.phonons import Phonons, PhononSolver
 from phono3py_pcp.tensors.supercell import Supercell
+from phono3py_pcp.tensors.symmetry import Operations
 
 
 def as_phono3py(phonon: Phono3py | Phonopy) -> Phono3py:
@@ -82,6 +84,12 @@ def supercell_of(ph3: Phono3py) -> Supercell:
     )
 
 
+def operations_of(owner: Phono3py | Interaction) -> Operations:
+    """Return the space group that spglib found, magnetic moments and `--nosym` considered."""
+    found = owner.primitive_symmetry.symmetry_operations
+    return Operations(np.asarray(found["rotations"]), np.asarray(found["translations"]))
+
+
 def averages_over_first_atom(ph3: Phono3py) -> bool:
     """Return phono3py's `make_r0_average`, which `--v2` turns off."""
     return bool(ph3._make_r0_average)
@@ -122,18 +130,24 @@ def phonon_solver(ph3: Phono3py) -> PhononSolver:
     steps = 2**40  # phono3py's solver takes integer addresses
 
     def solve(qpoints: Floats) -> Phonons:
-        count, bands = len(qpoints), 3 * len(crystal)
-        frequencies = np.zeros((count, bands))
-        eigenvectors = np.zeros((count, bands, bands), dtype=complex)
-        run_phonon_solver_rust(
-            matrix,
-            frequencies,
-            eigenvectors,
-            np.zeros(count, dtype="byte"),
-            np.arange(count),
-            np.rint(qpoints * steps).astype(np.int64),
-            np.eye(3) / steps,
-        )
-        return Phonons(crystal, qpoints, frequencies, eigenvectors)
+        solved = solve_at(matrix, np.rint(qpoints * steps).astype(np.int64), np.eye(3) / steps)
+        return Phonons(crystal, qpoints, solved.frequencies, solved.eigenvectors)
 
     return solve
+
+
+def solve_at(matrix: Any, addresses: Ints, to_qpoint: Floats, **options: Any) -> PhononData:
+    """Run phono3py's solver at the wave vectors `to_qpoint @ address`, with its options."""
+    solved = PhononData.allocate(len(addresses), 3 * len(matrix.primitive))
+    run_phonon_solver_rust(
+        matrix,
+        solved.frequencies,
+        solved.eigenvectors,
+        solved.phonon_done,
+        np.arange(len(addresses)),
+        addresses,
+        to_qpoint,
+        degenerate_ids=solved.degenerate_ids,
+        **options,
+    )
+    return solved

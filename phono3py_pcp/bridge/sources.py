@@ -19,7 +19,13 @@ from phonopy.interface.phonopy_yaml import PhonopyYaml
 from phonopy.interface.vasp import read_vasp_from_strings
 from phonopy.structure.atoms import PhonopyAtoms
 
-from phono3py_pcp.bridge.harmonic import averages_over_first_atom, crystal_of, own_fc3, supercell_of
+from phono3py_pcp.bridge.harmonic import (
+    averages_over_first_atom,
+    crystal_of,
+    operations_of,
+    own_fc3,
+    supercell_of,
+)
 from phono3py_pcp.errors import PCPError, PCPWarning
 from phono3py_pcp.formats import control, detect, supercell_array, text
 from phono3py_pcp.formats.checks import check_tensor
@@ -28,17 +34,10 @@ from phono3py_pcp.formats.files import reading
 from phono3py_pcp.limits import MOST_ATOMS
 from phono3py_pcp.tensors.crystal import Crystal
 from phono3py_pcp.tensors.force_constants import ForceConstants
-from phono3py_pcp.tensors.symmetry import Operations
 
 # None is the object's own fc3.
 Source: TypeAlias = str | os.PathLike[str] | np.ndarray | Phono4py | ForceConstants | Factors | None
 CellSource = str | os.PathLike[str] | PhonopyAtoms | None
-
-
-def operations_of(ph3: Phono3py) -> Operations:
-    """Return the space group that spglib found, magnetic moments and `--nosym` considered."""
-    found = ph3.primitive_symmetry.symmetry_operations
-    return Operations(np.asarray(found["rotations"]), np.asarray(found["translations"]))
 
 
 def read_source(

@@ -57,7 +57,7 @@ class Pending(NamedTuple):
 
 def build_shells(mesh: Mesh, broadening: Broadening, reach: float) -> list[PointTable[Shell]]:
     """Return the shells whose mean is the integral. A Gaussian ends at `reach` deviations."""
-    row_bytes = mesh.num_bands * (20 if broadening.sigma else 84)
+    row_bytes = mesh.num_bands * (20 if broadening.sigma else 84)  # frequency, bounds, stencil
     if broadening.sigma:
         makers = [partial(_gaussian_shell, mesh, broadening, reach)]
     else:

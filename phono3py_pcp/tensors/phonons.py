@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from phono3py_pcp.tensors.arrays import Complexes, Floats, Ints
+from phono3py_pcp.tensors.arrays import Complexes, Floats
 from phono3py_pcp.tensors.crystal import Crystal
 
 
@@ -20,16 +20,16 @@ class Phonons:
     frequencies: Floats  # (points, bands), THz, negative where imaginary
     eigenvectors: Complexes  # (points, 3 atoms, bands)
 
-    def displacements(self, points: Ints | slice = slice(None)) -> Complexes:
+    def displacements(self) -> Complexes:
         """Return u = e exp(2πi q·τ) / sqrt(m), shaped like the eigenvectors.
 
         phonopy's e goes with the phase of the site, exp(2πi q·(l + τ)). With the
         atom's position τ moved into u, only the phase of the cell l remains, so
         wave vectors may sum to any reciprocal lattice vector.
         """
-        phases = np.exp(2j * np.pi * self.qpoints[points] @ self.crystal.positions.T)
+        phases = np.exp(2j * np.pi * self.qpoints @ self.crystal.positions.T)
         factors = np.repeat(phases / np.sqrt(self.crystal.masses), 3, axis=1)
-        return self.eigenvectors[points] * factors[:, :, None]
+        return self.eigenvectors * factors[:, :, None]
 
 
 PhononSolver = Callable[[Floats], Phonons]
