@@ -25,7 +25,7 @@ from phonopy.phonon.grid import get_grid_point_from_address
 
 import phono3py_pcp as pcp
 from phono3py_pcp.analysis.comparison import RateErrors, largest
-from phono3py_pcp.scattering.four_phonon import CHANNELS
+from phono3py_pcp.scattering.sampled.quartet_rates import CHANNELS
 
 NAMES = ("Si4", "MgO4", "ZnO4", "PbTe4")
 # FourPhonon's sampling run of Si4 at 12³, on a machine where phono3py took 4.7 s for Si at 11³.
@@ -39,7 +39,7 @@ def exact_channels(ph3, fc4, case) -> np.ndarray:
     points = ph3.grid.grg2bzg[get_grid_point_from_address(addresses, ph3.grid.D_diag)]
     pcp.attach(ph3, fc4=fc4, sigma4=case["sigma"], samples="all", tolerance=None)
     result, _ = conductivity(ph3, case["mesh"], case["temperatures"], grid_points=points)
-    return result.pcp._rates.fourth.rows[: len(CHANNELS)]
+    return result.pcp.linewidths[4].parts[0, :, 0]
 
 
 def cases() -> list:
@@ -108,7 +108,7 @@ def defaults() -> None:
         )
         result, _ = conductivity(pcp.attach(ph3, factors(ph3, 24), fc4=fourth), mesh, [300, 1000])
         report, error = result.pcp, largest(kappa_errors(result.kappa, expected.kappa))
-        effect = largest(report._rates.kappa_correction4)
+        effect = largest(report.kappa_corrections[4])
         row(
             name,
             label(mesh),
@@ -168,7 +168,7 @@ def cost() -> None:
         if fc4 is None:
             rest = seconds
         else:
-            noise = report._rates.fourth.median_noise
+            noise = report.linewidths[4].median_noise
             row(
                 title,
                 f"{seconds - rest:.2f}",

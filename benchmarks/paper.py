@@ -17,7 +17,7 @@ from paper_claims import measure
 from paper_page import DOCS, SETTINGS, fill_page, sign_picture
 
 import phono3py_pcp as pcp
-from phono3py_pcp.bridge.harmonic import operations_of
+from phono3py_pcp.bridge.convert.harmonic import operations_of
 from phono3py_pcp.formats import kappa as kappa_file
 from phono3py_pcp.tensors.expansion import expand
 from phono3py_pcp.tensors.symmetry import atom_images, cartesian_rotation

@@ -9,13 +9,16 @@ from paper_page import LEAST_COMPRESSION, MOST_LOSS, PUBLISHED, RANKS3, RANKS4, 
 
 import phono3py_pcp as pcp
 from phono3py_pcp.analysis.comparison import RateErrors, largest
-from phono3py_pcp.bridge.grid import integration_of
-from phono3py_pcp.bridge.harmonic import phonon_solver
-from phono3py_pcp.fitting.fitter import Fitter
-from phono3py_pcp.scattering import effort, four_phonon
-from phono3py_pcp.scattering.rates import Operand, RateSettings, Run
-from phono3py_pcp.scattering.team import Team
-from phono3py_pcp.scattering.workers import Workers
+from phono3py_pcp.bridge.convert.harmonic import phonon_solver
+from phono3py_pcp.compression.fitter import Fitter
+from phono3py_pcp.devices import torch_device
+from phono3py_pcp.parallel.communicator import Communicator
+from phono3py_pcp.parallel.workers import Workers
+from phono3py_pcp.scattering.coupling import Coupling
+from phono3py_pcp.scattering.sampled import quartet_rates as four_phonon
+from phono3py_pcp.transport.evaluation import Evaluator
+from phono3py_pcp.transport.plan import planned_samples
+from phono3py_pcp.transport.rates import rates_of
 
 PROCESSES = 5e4  # sampled for each mode and order; every rank sees the same ones
 THZ_PER_MEV = 0.241799
@@ -38,14 +41,7 @@ class Experiment:
         ph3.sigmas = [sigma]
         pcp.attach(ph3, third, fc4=fourth, tolerance=None, **sampling)
         result, self.seconds = conductivity(ph3, [mesh] * 3)
-        self._run = Run(
-            integration_of(ph3.phph_interaction, result.temperatures, [sigma], None, False),
-            result.grid_points,
-            np.arange(bands),
-            None,
-            RateSettings(None, **sampling),
-            Workers(Team()),
-        )
+        self._report = result.pcp
         gamma4 = result.pcp.gamma_4ph[0]
         self._known = {third.model: result.gamma[0, 0] - gamma4, fourth.model: gamma4}
         self._heat = result.gv_by_gv[..., :3] * result.mode_heat_capacities[0, :, :, None]
@@ -55,10 +51,13 @@ class Experiment:
     def gamma(self, *tensors) -> np.ndarray:
         """Return the sum of the rates of models or uncompressed tensors."""
         for tensor in (tensor for tensor in tensors if tensor not in self._known):
-            if tensor.order == 3:
-                self._known[tensor] = self._run.compute(Operand(tensor), None).gamma[0, 0]
-            else:
-                self._known[tensor] = self._run._four_phonon(Operand(tensor), np.empty(0)).gamma[0]
+            calculation, settings = self._report.calculation, self._report.settings
+            rates = rates_of(Coupling(tensor), calculation.integration, settings)
+            samples = planned_samples(tensor.order, calculation, settings)
+            found = Evaluator(rates, calculation, Workers(Communicator()))(samples)
+            self._known[tensor] = (found if tensor.order == 3 else found.without_negatives()).gamma[
+                0, 0
+            ]
         return sum(self._known[tensor] for tensor in tensors)
 
     def kappa(self, *tensors) -> np.ndarray:
@@ -79,7 +78,10 @@ class Experiment:
 
 def grown_models(ph3, top: pcp.Factors, ranks) -> list:
     """Return the models at lower ranks, each grown from the last, and then `top`."""
-    fitter, models = Fitter(top.source, phonon_solver(ph3), top.settings), []
+    fitter, models = (
+        Fitter(top.source, phonon_solver(ph3), top.settings, device=torch_device(None)),
+        [],
+    )
     for rank in ranks[:-1]:
         fitter.fit(rank, 0.03)
         models.append(fitter.model())
@@ -98,7 +100,6 @@ def nearest_to_meet_loss(ph3, start: pcp.Factors) -> pcp.Factors:
 
 # No error bars are needed here, and one pair of ZrO2 already holds 46,656 processes a mode.
 @patch.object(four_phonon, "REPLICAS", 2)
-@patch.object(effort, "REPLICAS", 2)
 def measure(name: str) -> dict:
     """Return the figures of one material, and store its rates for the picture."""
     ph3, ranks = load(f"paper/{name}"), {3: SETTINGS[name][0], 4: 48}

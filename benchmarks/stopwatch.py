@@ -40,11 +40,11 @@ hooks = [
 script = load("phono3py.cui.phono3py_script")
 if is_ours:
     command = load("phono3py_pcp.cli.main")
-    fit = load("phono3py_pcp.bridge.compression").fit
-    load("phono3py_pcp.bridge.compression").fit = timed(
+    fit = load("phono3py_pcp.workflow.factors").fit
+    load("phono3py_pcp.workflow.factors").fit = timed(
         lambda *args: (load("torch"), fit(*args))[1], "fit"
     )
-    hooks.append(("phono3py_pcp.scattering.rates", "Run", "_check", "check"))
+    hooks.append(("phono3py_pcp.workflow", "run", "_check", "check"))
 for module, owner, name, stage in hooks:
     target = getattr(load(module), owner)
     setattr(target, name, timed(getattr(target, name), stage))

@@ -3,11 +3,11 @@
 from phono3py_pcp.analysis.comparison import compare, compare_files
 from phono3py_pcp.analysis.convergence import converge
 from phono3py_pcp.analysis.inspection import inspect
-from phono3py_pcp.bridge.api import attach, compress, evaluate, export
-from phono3py_pcp.bridge.attachment import detach
+from phono3py_pcp.bridge.hooks.methods import detach
 from phono3py_pcp.cli.options import add_arguments, attach_from_args
 from phono3py_pcp.errors import PCPError, PCPWarning
 from phono3py_pcp.formats.factors import Factors, load
+from phono3py_pcp.workflow.api import attach, compress, evaluate, export
 
 __all__ = [
     "Factors",

@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
-import os
-from typing import TYPE_CHECKING
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from typing import TYPE_CHECKING, Any, TypeVar
 
-from phono3py_pcp.errors import PCPError
+from phono3py_pcp.errors import PCPError, PCPWarning
+from phono3py_pcp.machine import default_threads
 
 if TYPE_CHECKING:
     import torch
 
 # The torch kernels on the processor, where plain "cpu" takes the numba kernels.
 TORCH_ON_CPU = "torch-cpu"
-_THREAD_VARIABLES = ("NUMBA_NUM_THREADS", "OMP_NUM_THREADS", "RAYON_NUM_THREADS")
+T = TypeVar("T")
 
 
 def uses_torch_kernels(name: str | None) -> bool:
@@ -44,17 +47,44 @@ def torch_device(name: str | None) -> torch.device:
     return device
 
 
-def requested_threads() -> int | None:
-    """Return the number of threads that the environment asks for, if it does."""
-    for variable in _THREAD_VARIABLES:
-        value = os.environ.get(variable, "").split(",")[0].strip()
-        if value.isdecimal() and int(value) > 0:
-            return int(value)
-    return None
+def run_on_device(name: str | None, work: Callable[[torch.device], T]) -> T:
+    """Do float32 work at full precision. If a GPU that nobody asked for fails, use the CPU."""
+    device = torch_device(name)
+    with _full_precision():
+        if device.type == "cpu":
+            return work(device)
+        try:
+            return work(device)
+        except PCPError:
+            raise
+        except (AssertionError, RuntimeError, TypeError) as error:  # as torch raises them
+            failure = f"The device {device} failed ({str(error).strip().splitlines()[0]})."
+            if name is not None:
+                raise PCPError(f"{failure} Use --pcp-device cpu.") from error
+        warnings.warn(f"{failure} The CPU is used instead.", PCPWarning, stacklevel=2)
+        return work(torch_device("cpu"))
 
 
-def usable_cores() -> int:
-    """Return the number of cores that this process may run on."""
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+@contextmanager
+def _full_precision() -> Iterator[None]:
+    """Undo for a while what a user's other work has set: TF32, bfloat16 and autocasting.
+
+    Their three digits would stall a fit at a loss of several per cent.
+    """
+    import torch
+
+    with ExitStack() as stack:
+        if hasattr(torch.backends, "fp32_precision"):  # from torch 2.9 on
+            backends: Any = torch.backends
+            for backend in backends.cuda.matmul, backends.mkldnn.matmul:
+                stack.callback(setattr, backend, "fp32_precision", backend.fp32_precision)
+                backend.fp32_precision = "ieee"
+        else:
+            stack.callback(torch.set_float32_matmul_precision, torch.get_float32_matmul_precision())
+            torch.set_float32_matmul_precision("highest")
+        for kind in filter(torch.is_autocast_enabled, ("cpu", "cuda", "mps", "xpu")):
+            stack.enter_context(torch.autocast(kind, enabled=False))
+        # torch counts the cores of the node, whatever the job's quota is.
+        stack.callback(torch.set_num_threads, torch.get_num_threads())
+        torch.set_num_threads(min(torch.get_num_threads(), default_threads()))
+        yield

@@ -1,13 +1,18 @@
 """The example and the samples of the manual run, and its links lead somewhere."""
 
+import json
 import re
 import shutil
 import subprocess
 import sys
+from pathlib import Path
 
+import numpy as np
+import phono3py
 import pytest
-from helpers import ROOT
+from helpers import ROOT, conductivity, datasets, relative
 
+import phono3py_pcp as pcp
 from phono3py_pcp.cli.options import OPTIONS
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -35,18 +40,84 @@ def test_example_prints_kappa_beside_phono3pys(example):
     assert 0.5 * three < four < three
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if samples(p, "python")], ids=lambda p: p.name)
-def test_python_samples(in_example, page, capsys):
-    exec("\n".join(samples(page, "python")), {})
-    assert capsys.readouterr().out
+def plain_kappa(mesh):
+    return conductivity(phono3py.load("phono3py.yaml"), mesh, boundary_mfp=1e6).kappa[0, 0, :3]
+
+
+def test_python_samples_give_what_the_manual_says(in_example):
+    (page,) = (page for page in PAGES if samples(page, "python"))
+    names, (first, *rest) = {}, samples(page, "python")
+    exec(first, names)
+    result, expected = names["ph3"].thermal_conductivity, plain_kappa([9, 9, 9])
+    assert result.pcp.kappa_3ph[0, 0] == pytest.approx(expected, rel=0.01)
+    assert 0.5 * expected[0] < result.kappa[0, 0, 0] < 0.99 * expected[0]
+    assert 0 < result.pcp.kappa_error.max() <= 0.01
+    exec("\n".join(rest), names)
+    fitted, full = names["comparison"].entries
+    assert np.abs(full.kappa_error).max() < 1e-5 < np.abs(fitted.kappa_error).min()
+    series = names["series"]
+    assert series.kappa[0, 0] == pytest.approx(plain_kappa(series.meshes[0]), rel=0.01)
+    assert names["inspection"].symmetry_losses.max() < 3 * names["fc3"].losses.frobenius
+    u, cubic = names["u"], names["cubic"]
+    assert -(cubic.forces * u).sum() == pytest.approx(3 * cubic.energy)
+    exported = datasets("expanded.hdf5")["fc3"]
+    assert relative(exported, datasets("fc3.hdf5")["fc3"]) < 2 * names["fc3"].losses.frobenius
 
 
 @pytest.mark.parametrize("page", [p for p in PAGES if samples(p, "bash")], ids=lambda p: p.name)
-def test_command_samples(in_example, page, command):
+def test_command_samples_write_the_right_results(in_example, page, command):
     for line in "".join(samples(page, "bash")).splitlines():
-        name, arguments = line.split(" ", 1)
+        name, first, *_ = line.split()
         assert name == "phono3py-pcp"
-        assert command(arguments).out
+        log = command(line.split(" ", 1)[1]).out
+        written = re.findall(r'written into\s+"([^"]+)"|factors in "([^"]+)"', log)
+        assert written
+        assert all(Path("".join(names)).exists() for names in written)
+        CHECKS.get(first, check_kappa)(line, log)
+
+
+def check_kappa(line, _):
+    mesh = re.search(r"--mesh (\d+) (\d+) (\d+)", line).groups()
+    file = datasets(f"kappa-m{''.join(mesh)}.hdf5")
+    at = file["temperature"].tolist().index(300)
+    ph3 = pcp.attach(phono3py.load("phono3py.yaml"), "full")
+    expected = conductivity(ph3, list(map(int, mesh)), boundary_mfp=1e6).kappa[0, 0, :3]
+    assert file.get("pcp/kappa_3ph", file["kappa"])[at, :3] == pytest.approx(expected, rel=0.01)
+    assert (file["kappa"][at, 0] < 0.99 * expected[0]) == ("--fc4" in line)
+
+
+def check_compress(line, _):
+    assert pcp.load("pcp-fc3.hdf5").rank == int(line.split()[-1])
+
+
+def check_compare(*_):
+    last = json.loads(Path("pcp-compare.json").read_text())["entries"][-1]
+    assert np.abs(last["kappa_error"]).max() < 1e-5
+
+
+def check_converge(_, log):
+    mesh, kappa = re.search(r"mesh +(\S+): kappa at 300 K +(\S+)", log).groups()
+    assert float(kappa) == pytest.approx(plain_kappa(list(map(int, mesh.split("x"))))[0], rel=0.01)
+
+
+def check_inspect(_, log):
+    assert f"thermal loss {pcp.load('pcp-fc3.hdf5').losses.thermal:.2%}" in log
+
+
+def check_export(line, _):
+    ph3 = phono3py.load("phono3py.yaml")
+    original, exported = (pcp.compress(ph3, name, rank="full") for name in (None, line.split()[-1]))
+    loss = pcp.load("pcp-fc3.hdf5").losses.frobenius
+    assert original.distance_from(exported) == pytest.approx(loss, rel=0.1)
+
+
+CHECKS = {
+    "compress": check_compress,
+    "compare": check_compare,
+    "converge": check_converge,
+    "inspect": check_inspect,
+    "export": check_export,
+}
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)

@@ -36,7 +36,7 @@ from phonopy import Phonopy
 from phonopy.structure.atoms import PhonopyAtoms
 from sevenn.calculator import SevenNetCalculator
 
-from phono3py_pcp.bridge.harmonic import supercell_of
+from phono3py_pcp.bridge.convert.harmonic import supercell_of
 from phono3py_pcp.formats import shengbte
 
 # Å along each axis: about thermal, as in the paper. The potentials are rough on smaller scales.

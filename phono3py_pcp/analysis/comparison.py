@@ -14,21 +14,24 @@ from typing import Any
 import numpy as np
 from phono3py import Phono3py
 
-from phono3py_pcp.bridge import compression
-from phono3py_pcp.bridge.attachment import Attachment, detach, suspended
-from phono3py_pcp.bridge.job import Job
-from phono3py_pcp.bridge.sources import Source, read_source
+from phono3py_pcp.bridge.hooks.methods import detach
 from phono3py_pcp.errors import PCPError, PCPWarning
 from phono3py_pcp.formats import kappa as kappa_file
 from phono3py_pcp.formats.factors import Factors
 from phono3py_pcp.formats.kappa import Conductivity
-from phono3py_pcp.scattering.rates import RateSettings
 from phono3py_pcp.tensors.arrays import Floats
 from phono3py_pcp.tensors.fit_record import FitSettings
 from phono3py_pcp.tensors.force_constants import ForceConstants
+from phono3py_pcp.transport.rta import counts
+from phono3py_pcp.transport.settings import RateSettings
+from phono3py_pcp.workflow import factors as fitting
+from phono3py_pcp.workflow.attachment import Attachment, suspended
+from phono3py_pcp.workflow.inputs import Inputs
+from phono3py_pcp.workflow.job import Job
+from phono3py_pcp.workflow.sources import Source, read_source
 
-# None stands for "full".
-Plan = dict[int, tuple[ForceConstants | Factors, Sequence[FitSettings | None]]]
+# By order, the tensor and the fits to try on it; None stands for "full".
+Candidates = dict[int, tuple[ForceConstants | Factors, Sequence[FitSettings | None]]]
 _ROOM_TEMPERATURE = 300.0
 # Rates below this share of the largest are round-off, and have no relative error.
 _NEGLIGIBLE = 1e-9
@@ -113,7 +116,7 @@ class Comparison:
         """Draw a parity plot, the rates against frequency, and the error of κ against rank."""
         from phono3py_pcp.analysis.plots import plot_comparison  # matplotlib is slow to import
 
-        plot_comparison(self, Path(path))
+        plot_comparison(self, [largest(e.kappa_error) for e in self.entries], Path(path))
 
     def __str__(self) -> str:
         width = max(len(label) for label in [self.baseline, *(e.label for e in self.entries)])
@@ -161,8 +164,22 @@ def compare(
 ) -> Comparison:
     """Run uncompressed phono3py and PCP at one or several ranks, on the object's mesh.
 
-    `run_options` go to `run_thermal_conductivity`. With fc4, which phono3py cannot use, the
-    reference is our uncompressed vertex on the same sampled processes.
+    Args:
+        ph3: With fc2, fc3 and a mesh. It keeps the attachment that it has.
+        ranks: The ranks of fc3 to try: numbers, "auto" or "full".
+        fc4: As for `attach`. phono3py cannot use it, so the reference is then our uncompressed
+            vertex on the same sampled processes.
+        rank4: The rank of fc4.
+        tolerance: As for `attach`; None shows the error of the bare factors.
+        temperatures: In K.
+        **run_options: Go to `run_thermal_conductivity`.
+
+    Returns:
+        κ (temperatures, 6) in W/(m K), its relative error, the agreement of the rates and the
+        seconds, for each rank.
+
+    Example:
+        print(pcp.compare(ph3, [12, 24, "full"], tolerance=None))
     """
 
     def fits(wanted: Any) -> list[FitSettings | None]:
@@ -170,15 +187,19 @@ def compare(
         return [None if rank == "full" else FitSettings(rank) for rank in wanted]
 
     third_fits, settings = fits(ranks), RateSettings(tolerance)
-    plan: Plan = {3: (read_source(ph3, None), third_fits)}
+    candidates: Candidates = {3: (read_source(ph3, None), third_fits)}
     if fc4 is not None:
-        plan[4] = read_source(ph3, fc4, order=4), fits(rank4)
+        candidates[4] = read_source(ph3, fc4, order=4), fits(rank4)
     job = Job(ph3, run_options=run_options | {"temperatures": temperatures})
-    return run_comparison(job, plan, settings, compression.silent, by_phono3py=fc4 is None)
+    return run_comparison(job, candidates, settings, fitting.silent, by_phono3py=fc4 is None)
 
 
 def compare_files(reference: str | os.PathLike[str], *others: str | os.PathLike[str]) -> Comparison:
-    """Compare κ files of the same crystal and mesh, at the temperatures that all of them have."""
+    """Compare κ files of the same crystal and mesh, at the temperatures that all of them have.
+
+    Example:
+        print(pcp.compare_files("kappa-m191919.uncompressed.hdf5", "kappa-m191919.hdf5"))
+    """
     paths = [Path(path) for path in (reference, *others)]
     results = [kappa_file.read(path) for path in paths]
     shared = results[0].temperatures
@@ -204,29 +225,31 @@ def compare_files(reference: str | os.PathLike[str], *others: str | os.PathLike[
 
 
 def run_comparison(
-    job: Job, plan: Plan, settings: RateSettings, say: compression.Say, *, by_phono3py: bool
+    job: Job, candidates: Candidates, settings: RateSettings, say: fitting.Say, *, by_phono3py: bool
 ) -> Comparison:
     """Fit and run each combination of ranks, and the reference."""
     ph3 = job.ph3
     sources = {
-        n: found.source if isinstance(found, Factors) else found for n, (found, _) in plan.items()
+        n: found.source if isinstance(found, Factors) else found
+        for n, (found, _) in candidates.items()
     }
     if missing := [order for order, source in sources.items() if source is None]:
         raise PCPError(
             f"The factors of fc{missing[0]} come without the tensor to compare them with."
         )
     choices = [
-        [_fitted(ph3, found, fit, settings, say) for fit in fits] for found, fits in plan.values()
+        [_fitted(ph3, found, fit, settings, say) for fit in fits]
+        for found, fits in candidates.values()
     ]
 
     def run(tensors: Any) -> Conductivity:
-        Attachment(ph3, dict(zip(plan, tensors, strict=True)), settings).install()
+        Attachment(ph3, Inputs(dict(zip(candidates, tensors, strict=True)), settings)).install()
         return job.run()
 
     with suspended(ph3), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The direct solution is not corrected", PCPWarning)
         if (
-            4 in plan and settings.samples is None
+            4 in candidates and settings.samples is None
         ):  # settle the effort, so that all runs sample alike
             run([choice[0][0] for choice in choices])
             settings = replace(settings, samples=ph3.thermal_conductivity.pcp.mean_samples)
@@ -236,7 +259,7 @@ def run_comparison(
         entries = []
         for combination in product(*choices):
             result = run([tensor for tensor, _ in combination])
-            label = f"rank {result.rank}" + (f", fc4 {result.rank4}" if 4 in plan else "")
+            label = f"rank {result.rank}" + (f", fc4 {result.rank4}" if 4 in candidates else "")
             entries.append(_entry(label, reference, result, sum(s for _, s in combination) or None))
     return Comparison("phono3py" if by_phono3py else "uncompressed", reference, tuple(entries))
 
@@ -246,12 +269,12 @@ def _fitted(
     found: ForceConstants | Factors,
     fit: FitSettings | None,
     settings: RateSettings,
-    say: compression.Say,
+    say: fitting.Say,
 ) -> tuple[ForceConstants | Factors, float]:
     if fit is None or isinstance(found, Factors):
         return found, 0.0
     start = time.perf_counter()
-    return compression.fit(ph3, found, fit, settings.device, say), time.perf_counter() - start
+    return fitting.fit(ph3, found, fit, settings.device, say), time.perf_counter() - start
 
 
 def _shown(result: Conductivity) -> int:
@@ -262,9 +285,13 @@ def _entry(
     label: str, reference: Conductivity, result: Conductivity, fit_seconds: float | None
 ) -> Entry:
     expected, at = reference.kappa[:, :3], _shown(reference)
-    counts = expected > 1e-8 * expected.max(axis=1, keepdims=True)
     errors = (
-        np.divide(result.kappa[:, :3], expected, out=np.full_like(expected, np.nan), where=counts)
+        np.divide(
+            result.kappa[:, :3],
+            expected,
+            out=np.full_like(expected, np.nan),
+            where=counts(expected),
+        )
         - 1
     )
     fourth = None

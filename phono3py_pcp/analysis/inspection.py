@@ -11,9 +11,9 @@ import numpy as np
 from phono3py import Phono3py
 from phonopy import Phonopy
 
-from phono3py_pcp.bridge.compression import describe
-from phono3py_pcp.bridge.harmonic import as_phono3py, crystal_of, operations_of, phonon_solver
-from phono3py_pcp.bridge.sources import read_source, with_own_fc3
+from phono3py_pcp.bridge.convert.harmonic import crystal_of, operations_of, phonon_solver
+from phono3py_pcp.bridge.convert.phonopy_objects import as_phono3py
+from phono3py_pcp.devices import run_on_device
 from phono3py_pcp.errors import PCPError
 from phono3py_pcp.formats import xsf
 from phono3py_pcp.formats.factors import Factors
@@ -23,6 +23,8 @@ from phono3py_pcp.tensors.force_constants import ForceConstants
 from phono3py_pcp.tensors.fourier import conserving_tuples, transform_at
 from phono3py_pcp.tensors.model import PCPModel
 from phono3py_pcp.tensors.symmetry import SymmetryMeter, count_independent
+from phono3py_pcp.workflow.factors import describe
+from phono3py_pcp.workflow.sources import read_source, with_own_fc3
 
 _SVD_RANKS, _DENSE_SVD = 300, 3000
 _ENTRIES = 2**20
@@ -149,7 +151,20 @@ class Inspection:
 def inspect(
     phonon: Phono3py | Phonopy, factors: Factors, *, curve: bool = True, device: str | None = None
 ) -> Inspection:
-    """Measure factors. With `curve`, lower ranks are fitted for the loss against compression."""
+    """Measure how well factors keep the symmetries, and compare them with other compressions.
+
+    Args:
+        phonon: Gives the crystal and the phonons.
+        factors: From `compress` or `load`. The comparisons need the fitted tensor.
+        curve: Whether to fit lower ranks too, for the loss against the compression factor.
+        device: A torch device for those fits.
+
+    Returns:
+        The weights (rank,) in eV/Å^n, and relative errors of the sum rule and of each operation.
+
+    Example:
+        pcp.inspect(ph3, factors, curve=False).plot("factors.png")
+    """
     ph3 = as_phono3py(phonon)
     read_source(ph3, factors)
     factors = with_own_fc3(ph3, factors)
@@ -207,11 +222,15 @@ def _svd_losses(tensor: ForceConstants) -> Floats:
 def _lower_ranks(
     ph3: Phono3py, tensor: ForceConstants, factors: Factors, device: str | None
 ) -> list[FitStep]:
-    from phono3py_pcp.fitting.fitter import Fitter  # torch takes seconds to import
+    from phono3py_pcp.compression.fitter import Fitter  # torch takes seconds to import
 
     ranks = [2**power for power in range(12) if 2**power < factors.rank]
     if not ranks:
         return []
     settings = replace(factors.settings, rank=ranks[-1], cutoff=factors.radius)
-    fitter = Fitter(tensor, phonon_solver(ph3), settings, device=device)
-    return [fitter.fit(rank) for rank in ranks]
+
+    def fit_each(chosen: Any) -> list[FitStep]:
+        fitter = Fitter(tensor, phonon_solver(ph3), settings, device=chosen)
+        return [fitter.fit(rank) for rank in ranks]
+
+    return run_on_device(device, fit_each)

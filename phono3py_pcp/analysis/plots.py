@@ -3,20 +3,13 @@
 from __future__ import annotations
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
-from phono3py_pcp.analysis.comparison import largest
-from phono3py_pcp.analysis.convergence import FITTED
 from phono3py_pcp.formats.files import write_whole
 from phono3py_pcp.tensors.arrays import Floats, Ints
-
-if TYPE_CHECKING:
-    from phono3py_pcp.analysis.comparison import Comparison
-    from phono3py_pcp.analysis.convergence import Convergence
-    from phono3py_pcp.analysis.inspection import Inspection
 
 _MOST_TEMPERATURES = 3
 _BOND = 1.2  # times the shortest distance
@@ -29,8 +22,8 @@ def save(figure: Figure, path: Path) -> None:
         figure.savefig(file, format=path.suffix[1:].lower() or "png", dpi=130)
 
 
-def plot_comparison(comparison: Comparison, path: Path) -> None:
-    """Draw the three panels of a comparison."""
+def plot_comparison(comparison: Any, errors: list[float], path: Path) -> None:
+    """Draw the three panels of a `Comparison`, with the largest error of κ of each entry."""
     figure = Figure(figsize=(13, 4.2), layout="constrained")
     parity, spectrum, by_rank = figure.subplots(1, 3)
     reference, at = comparison.reference, comparison.shown
@@ -56,9 +49,7 @@ def plot_comparison(comparison: Comparison, path: Path) -> None:
 
     places = np.arange(len(comparison.entries))
     by_rank.axhline(0, color="0.3", lw=0.7)
-    by_rank.plot(
-        places, [100 * largest(e.kappa_error) for e in comparison.entries], "o-", label="measured"
-    )
+    by_rank.plot(places, 100 * np.array(errors), "o-", label="measured")
     stated = [e.result.stated_error for e in comparison.entries]
     bounds = np.array([np.nan if error is None else 100 * error.max() for error in stated])
     if np.isfinite(bounds).any():
@@ -74,14 +65,13 @@ def plot_comparison(comparison: Comparison, path: Path) -> None:
     save(figure, path)
 
 
-def plot_convergence(series: Convergence, path: Path) -> None:
-    """Draw a panel for each of a few temperatures; equal components are drawn once."""
+def plot_convergence(series: Any, spacings: Floats, fitted: int, path: Path) -> None:
+    """Draw a `Convergence` at a few temperatures; equal components are drawn once."""
     warm = np.flatnonzero(series.temperatures > 0)
     if len(warm) > _MOST_TEMPERATURES:
         warm = np.unique([np.abs(series.temperatures - t).argmin() for t in (100, 300, 1000)])
     figure = Figure(figsize=(5 * max(len(warm), 1), 4.2), layout="constrained")
-    x = series.meshes.prod(axis=1) ** (-1 / 3)
-    ends = np.array([0, x[-FITTED:][0]])
+    ends = np.array([0, spacings[-fitted:][0]])
     for panel, at in enumerate(warm, 1):
         axes = figure.add_subplot(1, len(warm), panel)
         for axis, name in enumerate(("xx", "yy", "zz")):
@@ -89,12 +79,16 @@ def plot_convergence(series: Convergence, path: Path) -> None:
             if any(np.allclose(values, series.kappa[:, at, other]) for other in range(axis)):
                 continue
             error = series.uncertainty[at, axis]
-            axes.errorbar(x, values, series.errors[:, at, axis], fmt="o", color=color)
+            label = f"{name}: no limit" if np.isnan(limit) else ""
+            errors = series.errors[:, at, axis]
+            axes.errorbar(spacings, values, errors, fmt="o", color=color, label=label)
+            if label:
+                continue
             axes.plot(ends, limit - series.slope[at, axis] * ends, "--", color=color)
             label = f"{name}: κ∞ = {limit:.4g} ± {error:.2g}"
             axes.errorbar(0, limit, error, fmt="s", color=color, capsize=4, label=label)
         axes.set(
-            xlabel="(mesh points)$^{-1/3}$",
+            xlabel="spacing of the mesh, 1/n",
             ylabel="κ (W/(m K))",
             title=f"{series.temperatures[at]:g} K",
         )
@@ -102,8 +96,8 @@ def plot_convergence(series: Convergence, path: Path) -> None:
     save(figure, path)
 
 
-def plot_inspection(inspection: Inspection, path: Path, terms: int, panels: bool) -> None:
-    """Draw three panels of figures, and below them a row of modes for each term."""
+def plot_inspection(inspection: Any, path: Path, terms: int, panels: bool) -> None:
+    """Draw the figures of an `Inspection`, and below them a row of vectors for each term."""
     heights = [3.8] * panels + [3.2] * terms
     figure = Figure(figsize=(12, sum(heights)), layout="constrained")
     rows = list(figure.subfigures(len(heights), 1, False, height_ratios=heights).flat)
@@ -126,7 +120,7 @@ def plot_inspection(inspection: Inspection, path: Path, terms: int, panels: bool
     save(figure, path)
 
 
-def _draw_losses(axes: Any, inspection: Inspection) -> None:
+def _draw_losses(axes: Any, inspection: Any) -> None:
     factors, base = inspection.factors, inspection.baselines
     steps = factors.history if base is None else base.curve
     x = [factors.num_nonzero / step.rank for step in steps]

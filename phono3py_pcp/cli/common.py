@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import json
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -11,12 +12,14 @@ from typing import Any
 import numpy as np
 from phono3py import Phono3py
 
-from phono3py_pcp.bridge import command
-from phono3py_pcp.bridge.compression import Say, silent
-from phono3py_pcp.bridge.job import Job
+from phono3py_pcp.bridge.hooks import command
 from phono3py_pcp.cli.options import add_arguments
 from phono3py_pcp.errors import PCPError
 from phono3py_pcp.formats.files import check_writable, write_text
+from phono3py_pcp.parallel.communicator import Communicator
+from phono3py_pcp.workflow.factors import Say, silent
+from phono3py_pcp.workflow.job import Job
+from phono3py_pcp.workflow.options import Options
 
 # What phono3py's conductivity can read or write besides κ; repeated runs would mix these up.
 _FILE_SETTINGS = {
@@ -33,6 +36,7 @@ _FILE_SETTINGS = {
     "grid_addresses": "--ga",
     "band_indices": "--bi",
 }
+_NO_FILE = {"write_kappa": False}
 
 
 def build_parser(
@@ -81,20 +85,33 @@ def load_crystal(args: argparse.Namespace, *, needs_fc3: bool) -> Phono3py:
     return loaded[0]
 
 
-def load_job(args: argparse.Namespace, name: str, *, writes: bool = True) -> Job:
+def require_same_command(
+    communicator: Communicator, options: Options, mode: str, settings: Any
+) -> None:
+    """Refuse MPI ranks that were started with different options."""
+    own = {f"the setting {k}": repr(v) for k, v in vars(settings).items() if "filename" not in k}
+    ranks = {order: asked.rank for order, asked in options.orders.items()}
+    ours = ranks, options.fit, replace(options.rates, device=None)
+    communicator.require_same({"the calculation": mode, "the PCP options": ours, **own})
+
+
+def load_job(
+    args: argparse.Namespace, name: str, options: Options, communicator: Communicator
+) -> Job:
     """Let phono3py's command prepare a calculation of κ, and stop it there."""
     jobs = []
 
     def check(mode: str, settings: Any) -> None:
+        require_same_command(communicator, options, mode, settings)
         if mode not in (command.RTA, command.LBTE):
             raise PCPError(f"{name} needs --br or --lbte.")
         if option := command.first_given(settings, _FILE_SETTINGS):
             raise PCPError(f"{name} computes kappa anew for all modes: leave out {option}.")
 
     def intercept(ph3: Phono3py) -> None:
-        jobs.append(command.intercept(ph3))
+        command.intercept(ph3, lambda init, run: jobs.append(Job(ph3, init, run | _NO_FILE)))
 
-    command.Command(args, check, intercept, args.pcp_fc3 is None, writes).run()
+    command.Command(args, check, intercept, args.pcp_fc3 is None, communicator.is_leader).run()
     return jobs[0]
 
 

@@ -7,11 +7,12 @@ from pathlib import Path
 
 import h5py
 
-from phono3py_pcp.analysis.comparison import Comparison, Plan, compare_files, run_comparison
+from phono3py_pcp.analysis.comparison import Candidates, Comparison, compare_files, run_comparison
 from phono3py_pcp.cli import common, config
-from phono3py_pcp.cli.options import Request, given_options
+from phono3py_pcp.cli.options import FILE_AND_RANK, given_options, options_of
 from phono3py_pcp.errors import PCPError
-from phono3py_pcp.scattering.team import Team
+from phono3py_pcp.parallel.communicator import Communicator
+from phono3py_pcp.workflow.options import read_order
 
 _DESCRIPTION = (
     "Run uncompressed phono3py and PCP with the same arguments, at each rank that --pcp-rank "
@@ -19,7 +20,7 @@ _DESCRIPTION = (
 )
 
 
-def main(argv: list[str], team: Team) -> None:
+def main(argv: list[str], communicator: Communicator) -> None:
     """Print the comparison, and write its JSON and its picture."""
     parser = common.build_parser("compare", _DESCRIPTION, several_ranks=True)
     common.add_plot_option(parser, "pcp-compare.png")
@@ -33,26 +34,24 @@ def main(argv: list[str], team: Team) -> None:
     elif args.filename and h5py.is_hdf5(args.filename[0]):
         raise PCPError("Name two kappa files, the reference first.")
     else:
-        comparison = _run(args)
+        comparison = _run(args, communicator)
     print(comparison)
     common.write_json(args.json, comparison.to_dict())
     common.draw(comparison, args.plot)
 
 
-def _run(args: argparse.Namespace) -> Comparison:
-    ranks = {3: args.pcp_rank or ["auto"], 4: args.pcp_rank4 or [None]}
-    # One request stands for all; a rank that is fitted lets it accept the options of a fit.
-    first = {order: min(listed, key=lambda rank: rank == "full") for order, listed in ranks.items()}
-    request = Request(
-        argparse.Namespace(**vars(args) | {"pcp_rank": first[3], "pcp_rank4": first[4]})
-    )
-    fits = {
-        n: [None if rank == "full" else request.fit_settings(rank) for rank in ranks[n]]
-        for n in ranks
+def _run(args: argparse.Namespace, communicator: Communicator) -> Comparison:
+    ranks = {order: getattr(args, rank) or [None] for order, (_, rank) in FILE_AND_RANK.items()}
+    ranks[3] = args.pcp_rank or ["auto"]
+    # One rank stands for each list; one that is fitted lets the options of a fit pass.
+    first = {FILE_AND_RANK[n][1]: min(own, key=lambda r: r == "full") for n, own in ranks.items()}
+    options = options_of(argparse.Namespace(**vars(args) | first))
+    fits = {n: [options.fit_at("auto" if r is None else r) for r in ranks[n]] for n in ranks}
+    job = common.load_job(args, "compare", options, communicator)
+    candidates: Candidates = {
+        n: (read_order(job.ph3, options, n, needs_source=True), fits[n]) for n in options.orders
     }
-    job = common.load_job(args, "compare")
-    plan: Plan = {n: (request.read(job.ph3, n, needs_source=True), fits[n]) for n in request.files}
-    by_phono3py = args.fc4 is None and args.pcp_fc3 is None
+    by_phono3py = all(asked.file is None for asked in options.orders.values())
     return run_comparison(
-        job, plan, request.rate_settings, common.printer(args), by_phono3py=by_phono3py
+        job, candidates, options.rates, common.printer(args), by_phono3py=by_phono3py
     )

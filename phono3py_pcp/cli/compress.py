@@ -6,13 +6,14 @@ from dataclasses import asdict
 from typing import Any
 
 from phono3py_pcp.cli import common, config
-from phono3py_pcp.cli.options import Request
+from phono3py_pcp.cli.options import options_of
 from phono3py_pcp.errors import PCPError
 from phono3py_pcp.formats.factors import Factors
-from phono3py_pcp.scattering.team import Team
+from phono3py_pcp.parallel.communicator import Communicator
+from phono3py_pcp.workflow.options import tensors_for
 
 
-def main(argv: list[str], team: Team) -> None:
+def main(argv: list[str], communicator: Communicator) -> None:
     """Write `pcp-fc3.hdf5`, and with `--fc4` also `pcp-fc4.hdf5`."""
     description = (
         "Fit the factors and store them. With --fc4 and no --pcp-rank, only fc4 is fitted."
@@ -21,14 +22,12 @@ def main(argv: list[str], team: Team) -> None:
     only_fc4 = args.fc4 is not None and args.pcp_rank is None and args.pcp_fc3 is None
     if args.pcp_rank is None and not only_fc4:
         args.pcp_rank = "auto"
-    request = Request(args)
-    if only_fc4:
-        del request.files[3]
-    if all(request.ranks[order] == "full" for order in request.files):
+    options = options_of(args).only(4) if only_fc4 else options_of(args)
+    if all(asked.rank == "full" for asked in options.orders.values()):
         raise PCPError("There is nothing to compress at rank full.")
     common.check_outputs(args.json)
     ph3 = common.load_crystal(args, needs_fc3=args.pcp_fc3 is None and not only_fc4)
-    found = request.tensors(ph3, common.printer(args), for_rates=False)
+    found = tensors_for(ph3, options, common.printer(args), for_rates=False)
     common.write_json(
         args.json, {f"fc{n}": _figures(f) for n, f in found.items() if isinstance(f, Factors)}
     )

@@ -6,7 +6,8 @@ import argparse
 import re
 from pathlib import Path
 
-from phono3py_pcp.cli.options import OPTIONS
+from phono3py_pcp.bridge.hooks import command
+from phono3py_pcp.cli.options import OPTIONS, dest_of
 from phono3py_pcp.errors import PCPError
 from phono3py_pcp.formats import text
 from phono3py_pcp.formats.files import reading
@@ -33,10 +34,10 @@ def arguments_in(path: Path) -> list[str]:
 
 def parse(parser: argparse.ArgumentParser, argv: list[str]) -> argparse.Namespace:
     """Parse a command line and the PCP tags of its config file; the command line wins."""
-    args = parser.parse_args(argv)
+    args = command.parse(parser, argv)
     if args.conf_filename is not None:
         tagged = parser.parse_args(arguments_in(Path(args.conf_filename)))
-        for name in (option[2:].replace("-", "_") for option in OPTIONS):
+        for name in map(dest_of, OPTIONS):
             if getattr(args, name) is None:
                 setattr(args, name, getattr(tagged, name))
     return args

@@ -6,11 +6,11 @@ import argparse
 from pathlib import Path
 
 from phono3py_pcp.analysis.convergence import mesh_series, run_series
-from phono3py_pcp.bridge.attachment import Attachment
 from phono3py_pcp.cli import common, config
-from phono3py_pcp.cli.options import Request
+from phono3py_pcp.cli.options import options_of
 from phono3py_pcp.errors import PCPError
-from phono3py_pcp.scattering.team import Team
+from phono3py_pcp.parallel.communicator import Communicator
+from phono3py_pcp.workflow.options import attach_options
 
 _DESCRIPTION = (
     "Compute kappa on the meshes of --meshes, or on five from half of --mesh up to it, and "
@@ -19,7 +19,7 @@ _DESCRIPTION = (
 _SHARES_OF_MESH = (0.5, 0.625, 0.75, 0.875, 1.0)
 
 
-def main(argv: list[str], team: Team) -> None:
+def main(argv: list[str], communicator: Communicator) -> None:
     """Print the series and its limit, and draw them."""
     parser = common.build_parser("converge", _DESCRIPTION)
     common.add_plot_option(parser, "pcp-converge.png")
@@ -38,18 +38,18 @@ def main(argv: list[str], team: Team) -> None:
         args.pcp_rank = "full"
     if not args.is_lbte:
         args.is_bterta = True
-    if team.size > 1 and args.is_lbte:
+    if communicator.size > 1 and args.is_lbte:
         raise PCPError("MPI ranks share the grid points of --br only.")
-    request, say = Request(args), common.printer(args)
+    options, say = options_of(args), common.printer(args)
     has_mesh = args.mesh_numbers is not None or args.conf_filename is not None
     if args.meshes is None and not has_mesh:
         raise PCPError("converge needs --meshes, or --mesh for the densest.")
-    if team.is_leader:
+    if communicator.is_leader:
         common.check_outputs(args.json, args.plot)
 
     if args.mesh_numbers is None and args.meshes is not None:
         args.mesh_numbers, has_mesh = ["1"] * 3, False  # phono3py insists on one
-    job = common.load_job(args, "converge", writes=team.is_leader)
+    job = common.load_job(args, "converge", options, communicator)
     if job.ph3.grid is None or job.ph3.grid.grid_matrix is not None:
         raise PCPError("converge takes plain meshes, not the generalized grids of --grg or --gm.")
     shape = job.ph3.mesh_numbers if has_mesh else None
@@ -59,10 +59,10 @@ def main(argv: list[str], team: Team) -> None:
     meshes = mesh_series(job.ph3, meshes, shape)
     job.check_mesh(meshes[-1].tolist())
     job.set_mesh(meshes[-1].tolist())  # rank auto chooses its vertex for the densest
-    tensors = team.from_leader(lambda: request.tensors(job.ph3, say))
-    Attachment(job.ph3, tensors, request.rate_settings, team, checkpoint_folder=Path()).install()
+    communicator.require_same({"--meshes": meshes})
+    attach_options(job.ph3, options, say, communicator, Path())
     series = run_series(job, meshes, say)
-    if team.is_leader:
+    if communicator.is_leader:
         print(series)
         common.write_json(args.json, series.to_dict())
         common.draw(series, args.plot)

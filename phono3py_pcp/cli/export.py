@@ -4,15 +4,15 @@ from __future__ import annotations
 
 from pathlib import Path
 
-from phono3py_pcp.bridge import api
-from phono3py_pcp.bridge.sources import read_source
 from phono3py_pcp.cli import common, config
 from phono3py_pcp.cli.options import given_options
 from phono3py_pcp.errors import PCPError
-from phono3py_pcp.scattering.team import Team
+from phono3py_pcp.parallel.communicator import Communicator
+from phono3py_pcp.workflow import api
+from phono3py_pcp.workflow.sources import read_source
 
 
-def main(argv: list[str], team: Team) -> None:
+def main(argv: list[str], communicator: Communicator) -> None:
     """Write the tensor that `--pcp-fc3` or `--fc4` names."""
     description = "Write the factors or force constants of --pcp-fc3 or --fc4 in another format."
     parser = common.build_parser("export", description, figures=False)

@@ -8,10 +8,11 @@ import h5py
 
 from phono3py_pcp.analysis.inspection import inspect
 from phono3py_pcp.cli import common, config
-from phono3py_pcp.cli.options import Request
+from phono3py_pcp.cli.options import FILE_AND_RANK, options_of
 from phono3py_pcp.errors import PCPError
 from phono3py_pcp.formats.factors import Factors, load
-from phono3py_pcp.scattering.team import Team
+from phono3py_pcp.parallel.communicator import Communicator
+from phono3py_pcp.workflow.options import tensors_for
 
 _DESCRIPTION = (
     "Describe stored factors: those named beside the yaml, or pcp-fc3.hdf5. With --pcp-rank or "
@@ -19,7 +20,7 @@ _DESCRIPTION = (
 )
 
 
-def main(argv: list[str], team: Team) -> None:
+def main(argv: list[str], communicator: Communicator) -> None:
     """Print the summary, and write the picture and the modes."""
     parser = common.build_parser("inspect", _DESCRIPTION)
     common.add_plot_option(parser, "pcp-inspect.png")
@@ -47,15 +48,17 @@ def main(argv: list[str], team: Team) -> None:
         stored = ["pcp-fc3.hdf5"]
     for name in stored:
         args.filename = [other for other in args.filename if other != name]
-        setattr(args, "pcp_fc3" if load(name).order == 3 else "fc4", name)
-    request, order = Request(args), 3 if args.fc4 is None else 4
-    request.files = {order: request.files[order]}
-    if request.ranks[order] == "full":
+        if (order := load(name).order) not in FILE_AND_RANK:
+            raise PCPError(f"{name} holds factors of order {order}: inspect them from Python.")
+        setattr(args, FILE_AND_RANK[order][0], name)
+    options = options_of(args)
+    order = max(options.orders)
+    if options.orders[order].rank == "full":
         raise PCPError("There are no factors to inspect at rank full.")
     common.check_outputs(args.json, args.plot)
 
     ph3 = common.load_crystal(args, needs_fc3=order == 3 and args.pcp_fc3 is None)
-    factors = request.tensors(ph3, common.printer(args), for_rates=False)[order]
+    factors = tensors_for(ph3, options.only(order), common.printer(args), for_rates=False)[order]
     assert isinstance(factors, Factors)
     inspection = inspect(ph3, factors, curve=not args.no_curve, device=args.pcp_device)
     print(inspection)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import argparse
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -12,20 +11,16 @@ from typing import Any
 from phono3py import Phono3py
 from phonopy import Phonopy
 
-from phono3py_pcp.bridge import compression
-from phono3py_pcp.bridge.attachment import Attachment
-from phono3py_pcp.bridge.harmonic import as_phono3py
-from phono3py_pcp.bridge.sources import read_source, with_source
+from phono3py_pcp.bridge.convert.phonopy_objects import as_phono3py
 from phono3py_pcp.devices import torch_device, uses_torch_kernels
 from phono3py_pcp.errors import PCPError
 from phono3py_pcp.formats.detect import is_shengbte
-from phono3py_pcp.formats.factors import Factors
 from phono3py_pcp.formats.files import reading
 from phono3py_pcp.limits import MOST_RANK
-from phono3py_pcp.scattering.choice import prefers_uncompressed
-from phono3py_pcp.scattering.rates import RateSettings
+from phono3py_pcp.parallel.communicator import Communicator
 from phono3py_pcp.tensors.fit_record import METRICS, FitSettings
-from phono3py_pcp.tensors.force_constants import ForceConstants
+from phono3py_pcp.transport.settings import RateSettings
+from phono3py_pcp.workflow.options import Options, Order, attach_options
 
 
 def _number_or(kind: Callable[[str], Any], *words: str) -> Callable[[str], Any]:
@@ -93,7 +88,7 @@ OPTIONS: dict[str, dict[str, Any]] = {
     "--pcp-cutoff": {
         "type": float,
         "metavar": "ANGSTROM",
-        "help": "support radius of the modes (default: from the tensor)",
+        "help": "support radius of the factors (default: from the tensor)",
     },
     "--pcp-no-asr": {
         "action": "store_const",
@@ -117,124 +112,88 @@ OPTIONS: dict[str, dict[str, Any]] = {
         ),
     },
 }
+# By order, the attributes of its file and of its rank.
+FILE_AND_RANK = {3: ("pcp_fc3", "pcp_rank"), 4: ("fc4", "pcp_rank4")}
 _NEED_FC4 = ("--pcp-rank4", "--pcp-sigma4", "--pcp-samples")
 _NEED_FIT = ("--pcp-metric", "--pcp-cutoff", "--pcp-no-asr", "--pcp-penalty")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    """Add `--pcp-rank` and the other PCP options to a parser; see `attach_from_args`."""
+    """Add `--pcp-rank` and the other PCP options to a parser; see `attach_from_args`.
+
+    Example:
+        parser = argparse.ArgumentParser()
+        pcp.add_arguments(parser)
+    """
     group = parser.add_argument_group("phono3py-pcp options")
     for option, details in OPTIONS.items():
         group.add_argument(option, **details)
 
 
 def attach_from_args(phonon: Phono3py | Phonopy, args: argparse.Namespace) -> Phono3py:
-    """Do what the parsed PCP options ask: fit or reuse factors, attach them, return the object.
+    """Do what the parsed PCP options ask: fit or reuse factors, and attach them.
 
-    Without PCP options the object is left as it is.
+    Args:
+        phonon: As for `attach`.
+        args: From a parser that has been through `add_arguments`.
+
+    Returns:
+        The attached object. Without PCP options it is left as it is.
+
+    Example:
+        ph3 = pcp.attach_from_args(phono3py.load("phono3py.yaml"), parser.parse_args())
     """
     ph3 = as_phono3py(phonon)
     if given_options(args):
-        request = Request(args)
-        Attachment(
-            ph3, request.tensors(ph3, partial(print, flush=True)), request.rate_settings
-        ).install()
+        attach_options(ph3, options_of(args), partial(print, flush=True), Communicator())
     return ph3
+
+
+def dest_of(option: str) -> str:
+    """Return the attribute in which argparse keeps an option."""
+    return option[2:].replace("-", "_")
 
 
 def given_options(args: argparse.Namespace) -> list[str]:
     """Return the PCP options that have a value."""
-    return [option for option in OPTIONS if getattr(args, option[2:].replace("-", "_")) is not None]
+    return [option for option in OPTIONS if getattr(args, dest_of(option)) is not None]
 
 
-@dataclass(eq=False)
-class Request:
-    """Parsed PCP options. Making one refuses all that can be refused without any work."""
-
-    args: argparse.Namespace
-
-    def __post_init__(self) -> None:
-        args, given = self.args, given_options(self.args)
-        if not {"--pcp-rank", "--pcp-fc3", "--fc4"} & set(given):
-            raise PCPError(f"{given[0]} has no effect without --pcp-rank, --pcp-fc3 or --fc4.")
-        for option in _NEED_FC4:
-            if option in given and args.fc4 is None:
-                raise PCPError(f"{option} has no effect without --fc4.")
-        self.files = {3: args.pcp_fc3} | ({} if args.fc4 is None else {4: args.fc4})
-        # `--fc4` alone asks for no compression of fc3.
-        self.ranks = {
-            3: "full" if args.pcp_rank is None and args.pcp_fc3 is None else args.pcp_rank,
-            4: args.pcp_rank4,
-        }
-        for order in self.files:
-            self.fit_settings(self.ranks[order])
-        if all(self.ranks[order] == "full" for order in self.files):
-            for option in set(_NEED_FIT) & set(given):
-                raise PCPError(f"{option} has no effect, since nothing is fitted at rank full.")
-        texts = [is_shengbte(Path(name)) for name in self.files.values() if name is not None]
-        if args.pcp_fc_cell is not None:
-            with reading(args.pcp_fc_cell):
-                if not any(texts):
-                    raise PCPError("--pcp-fc-cell is for ShengBTE text, and no such file is given.")
-        tolerance = {None: 0.01, "off": None}.get(args.pcp_tolerance, args.pcp_tolerance)
-        self.rate_settings = RateSettings(
-            tolerance,
-            args.pcp_sigma4,
-            args.pcp_samples,
-            args.pcp_samples3,
-            args.pcp_seed or 0,
-            args.pcp_device,
-        )
-        if uses_torch_kernels(args.pcp_device):
-            torch_device(args.pcp_device)
-
-    def fit_settings(self, rank: int | str | None) -> FitSettings:
-        """Return the settings of a fit at a rank."""
-        args = self.args
-        return FitSettings(
-            "auto" if rank in (None, "full") else rank,  # type: ignore[arg-type]
-            args.pcp_metric or "thermal",
-            args.pcp_cutoff,
-            not args.pcp_no_asr,
-            args.pcp_penalty or 0.0,
-            args.pcp_seed or 0,
-        )
-
-    def read(self, ph3: Phono3py, order: int, *, needs_source: bool) -> ForceConstants | Factors:
-        """Return the force constants or the stored factors of one order."""
-        found = read_source(ph3, self.files[order], order=order, cell=self.args.pcp_fc_cell)
-        if isinstance(found, Factors):
-            if self.ranks[order] not in (None, "auto", found.rank):
-                raise PCPError(
-                    f"{self.files[order]} holds factors of rank {found.rank}, not "
-                    f"{self.ranks[order]}."
-                )
-            if needs_source:
-                return with_source(ph3, found, Path(f"fc{order}.hdf5"))
-        return found
-
-    def tensors(
-        self, ph3: Phono3py, say: compression.Say, *, for_rates: bool = True
-    ) -> dict[int, ForceConstants | Factors]:
-        """Return by order what to compute with, fitting and storing factors where needed."""
-        # All files are read before anything is fitted, so that a bad one is refused early.
-        needs_source = self.rate_settings.tolerance is not None
-        found = {order: self.read(ph3, order, needs_source=needs_source) for order in self.files}
-        num_points = 0 if ph3.grid is None else int(ph3.grid.D_diag.prod())
-        for order, tensor in found.items():
-            rank = self.ranks[order] or "auto"
-            if isinstance(tensor, Factors):
-                say(f'Using the factors in "{self.files[order]}": {compression.describe(tensor)}.')
-            elif rank == "full":
-                say(f"fc{order} stays uncompressed.")
-            elif rank == "auto" and for_rates and prefers_uncompressed(tensor, num_points):
-                say(
-                    f"Rank auto: fc{order} stays uncompressed, which is faster for a cell and "
-                    "a mesh of this size."
-                )
-            else:
-                path = Path(f"pcp-fc{order}.hdf5")
-                found[order] = compression.fit_or_reuse(
-                    ph3, tensor, self.fit_settings(rank), self.args.pcp_device, say, path
-                )
-        return found
+def options_of(args: argparse.Namespace) -> Options:
+    """Return the parsed PCP options, refusing all that can be refused without any work."""
+    given, orders = given_options(args), {}
+    if not {"--pcp-rank", "--pcp-fc3", "--fc4"} & set(given):
+        raise PCPError(f"{given[0]} has no effect without --pcp-rank, --pcp-fc3 or --fc4.")
+    for option in _NEED_FC4:
+        if option in given and args.fc4 is None:
+            raise PCPError(f"{option} has no effect without --fc4.")
+    for order, names in FILE_AND_RANK.items():
+        file, rank = (getattr(args, name) for name in names)
+        if order == 3 or file is not None:  # `--fc4` alone asks for no compression of fc3
+            orders[order] = Order(file, rank if rank is not None else "auto" if file else "full")
+    seed = args.pcp_seed or 0
+    fit = FitSettings(
+        "auto",
+        args.pcp_metric or "thermal",
+        args.pcp_cutoff,
+        not args.pcp_no_asr,
+        args.pcp_penalty or 0.0,
+        seed,
+    )
+    tolerance = {None: 0.01, "off": None}.get(args.pcp_tolerance, args.pcp_tolerance)
+    rates = RateSettings(
+        tolerance, args.pcp_sigma4, args.pcp_samples, args.pcp_samples3, seed, args.pcp_device
+    )
+    options = Options(orders, fit, rates, args.pcp_fc_cell)
+    fits = [options.fit_at(asked.rank) for asked in orders.values()]  # refuses a bad rank
+    if not any(fits):
+        for option in set(_NEED_FIT) & set(given):
+            raise PCPError(f"{option} has no effect, since nothing is fitted at rank full.")
+    texts = [is_shengbte(Path(asked.file)) for asked in orders.values() if asked.file is not None]
+    if options.cell is not None:
+        with reading(options.cell):
+            if not any(texts):
+                raise PCPError("--pcp-fc-cell is for ShengBTE text, and no such file is given.")
+    if uses_torch_kernels(args.pcp_device):
+        torch_device(args.pcp_device)
+    return options

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 from phono3py import Phono3py
 
-from phono3py_pcp.bridge import command
-from phono3py_pcp.bridge.attachment import Attachment
+from phono3py_pcp.bridge.hooks import command
 from phono3py_pcp.cli import common, config
-from phono3py_pcp.cli.options import Request, given_options
+from phono3py_pcp.cli.options import given_options, options_of
 from phono3py_pcp.errors import PCPError
 from phono3py_pcp.formats.files import check_writable
-from phono3py_pcp.scattering.team import Team
+from phono3py_pcp.parallel.communicator import Communicator
+from phono3py_pcp.workflow.options import attach_options
 
 _DESCRIPTION = (
     "phono3py with compressed force constants and four-phonon scattering. Without the "
@@ -23,20 +23,21 @@ _DESCRIPTION = (
 )
 
 
-def main(argv: list[str], team: Team) -> None:
+def main(argv: list[str], communicator: Communicator) -> None:
     """Run the calculation that the arguments ask for."""
     args = config.parse(common.build_parser("", _DESCRIPTION, figures=False), argv)
     given = given_options(args)
     if not given:
-        if team.size > 1:
+        if communicator.size > 1:
             raise PCPError("phono3py itself cannot share work among MPI ranks: add --pcp-rank.")
-        command.run_plain(argv)
+        command.run_plain(args)
         return
-    request, say = Request(args), common.printer(args)
+    options, say = options_of(args), common.printer(args)
 
     def check(mode: str, settings: Any) -> None:
-        _refuse_unused(given, mode, settings, team)
-        if team.is_leader:
+        common.require_same_command(communicator, options, mode, settings)
+        _refuse_unused(given, mode, settings, communicator)
+        if communicator.is_leader:
             mesh = "".join(map(str, np.ravel(settings.mesh_numbers)))
             check_writable(
                 Path(f"kappa-m{mesh}.hdf5" if mode != command.NO_MODE else "pcp-fc3.hdf5")
@@ -44,14 +45,13 @@ def main(argv: list[str], team: Team) -> None:
 
     def attach(ph3: Phono3py) -> None:
         say(" phono3py-pcp ".center(76, "-"))
-        say(f"Rates on {team.size} MPI rank(s) with {team.threads} thread(s) each.")
-        tensors = team.from_leader(lambda: request.tensors(ph3, say))
-        Attachment(ph3, tensors, request.rate_settings, team, checkpoint_folder=Path()).install()
+        say(f"Rates on {communicator.size} MPI rank(s) with {communicator.threads} thread(s) each.")
+        attach_options(ph3, options, say, communicator, Path())
 
-    command.Command(args, check, attach, args.pcp_fc3 is None, team.is_leader).run()
+    command.Command(args, check, attach, args.pcp_fc3 is None, communicator.is_leader).run()
 
 
-def _refuse_unused(given: list[str], mode: str, settings: Any, team: Team) -> None:
+def _refuse_unused(given: list[str], mode: str, settings: Any, communicator: Communicator) -> None:
     """Refuse options that the calculation would ignore."""
     is_fused = mode == command.RTA and not (
         settings.is_full_pp
@@ -68,7 +68,7 @@ def _refuse_unused(given: list[str], mode: str, settings: Any, team: Team) -> No
         )
     if settings.is_symmetrize_fc3_q and not settings.is_fc3_r0_average:
         raise PCPError("--sym-fc3q is not supported together with --v2.")
-    if team.size > 1 and not is_fused:
+    if communicator.size > 1 and not is_fused:
         raise PCPError(
             "MPI ranks share the grid points of --br only, without --full-pp, --sym-fc3q, "
             "--write-pp or --write-gamma-detail. Start this calculation without mpiexec."

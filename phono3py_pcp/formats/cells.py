@@ -20,7 +20,7 @@ _STRAIN = 3e-3  # lattice constants are often rounded to three or four digits
 _DISTANCE = 0.02  # Å
 
 
-def adopt(tensor: ForceConstants, crystal: Crystal) -> ForceConstants:
+def express_in(tensor: ForceConstants, crystal: Crystal) -> ForceConstants:
     """Express a tensor in another cell of the same crystal."""
     own = tensor.crystal
     linear, shift = _find_map(own, crystal)
@@ -28,7 +28,7 @@ def adopt(tensor: ForceConstants, crystal: Crystal) -> ForceConstants:
     left, _, right = np.linalg.svd(linear)
     values = tensor.values
     if not np.allclose(left @ right, np.eye(3), rtol=0, atol=1e-9):
-        for _ in range(tensor.order):  # each step turns the leading index into a trailing one
+        for _ in range(tensor.order):  # each step makes the leading index a trailing one
             values = np.tensordot(values, left @ right, axes=(1, 0))
     sites, labels = unique_rows(
         np.column_stack([tensor.atoms.ravel(), tensor.cells.reshape(-1, 3)])

@@ -8,19 +8,34 @@ import time
 import warnings
 from pathlib import Path
 
-from phono3py_pcp.errors import PCPError, PCPWarning
-from phono3py_pcp.formats.files import check_format, open_hdf5, write_hdf5
-from phono3py_pcp.tensors.arrays import Floats
+import numpy as np
 
-FORMAT, VERSION = "phono3py-pcp checkpoint", 1
+from phono3py_pcp.errors import PCPError, PCPWarning
+from phono3py_pcp.formats.files import NewerFormatError, check_format, open_hdf5, write_hdf5
+from phono3py_pcp.release import release
+
+FORMAT, VERSION = "phono3py-pcp checkpoint", 2
 _PREFIX = "pcp-checkpoint-"
 _SECONDS_BETWEEN_PARTS = 3.0
 _SECONDS_PER_SECOND_RUN = 0.01  # a run of hours writes a part every minute or so
 
 
-def checkpoint_names(parent: Path) -> list[str]:
-    """Return how the digest of each checkpoint in a folder starts."""
-    return [path.name.removeprefix(_PREFIX) for path in parent.glob(f"{_PREFIX}*")]
+def of_other_releases(parent: Path) -> list[Path]:
+    """Return the checkpoints in a folder that this release has not written."""
+    return [folder for folder in sorted(parent.glob(f"{_PREFIX}*")) if _is_foreign(folder)]
+
+
+def _is_foreign(folder: Path) -> bool:
+    for path in folder.glob("*.hdf5"):
+        try:
+            with open_hdf5(path) as file:
+                check_format(file, FORMAT, VERSION)
+                return bool(file.attrs.get("release") != release())
+        except NewerFormatError:
+            return True
+        except PCPError:
+            continue
+    return False
 
 
 class Checkpoint:
@@ -29,13 +44,13 @@ class Checkpoint:
     def __init__(self, parent: Path, digest: str) -> None:
         self.folder = parent / (_PREFIX + digest[:16])
         self._digest = digest
-        self._waiting: dict[str, Floats] = {}
+        self._waiting: dict[str, np.ndarray] = {}
         self._start = self._last_write = time.monotonic()
         self._failed = False
 
-    def read(self) -> dict[str, Floats]:
+    def read(self) -> dict[str, np.ndarray]:
         """Return all that earlier runs have stored. An unreadable part is computed again."""
-        results: dict[str, Floats] = {}
+        results: dict[str, np.ndarray] = {}
         for path in sorted(self.folder.glob("*.hdf5")):
             try:
                 with open_hdf5(path) as file:
@@ -46,9 +61,10 @@ class Checkpoint:
                 warnings.warn(f"{error} That part is computed again.", PCPWarning, stacklevel=2)
         return results
 
-    def add(self, name: str, result: Floats) -> None:
-        """Keep a result; it reaches the disk with the next part."""
-        self._waiting[name] = result
+    def add(self, name: str, fields: dict[str, np.ndarray]) -> None:
+        """Keep a result as one record of named arrays; it reaches the disk with the next part."""
+        dtype = [(field, array.dtype, array.shape) for field, array in fields.items()]
+        self._waiting[name] = np.array(tuple(fields.values()), dtype)
         now = time.monotonic()
         pause = max(_SECONDS_BETWEEN_PARTS, _SECONDS_PER_SECOND_RUN * (now - self._start))
         if now - self._last_write >= pause:
@@ -60,9 +76,10 @@ class Checkpoint:
         if self._failed or not waiting:
             return
         try:
-            self.folder.mkdir(exist_ok=True)
+            self.folder.mkdir(parents=True, exist_ok=True)
             with write_hdf5(self.folder / f"{secrets.token_hex(8)}.hdf5") as file:
                 file.attrs.update(format=FORMAT, format_version=VERSION, digest=self._digest)
+                file.attrs["release"] = release()
                 file.update(waiting)
         except (OSError, PCPError) as error:
             self._failed = True

@@ -96,7 +96,14 @@ def holds_factors(path: str | os.PathLike[str]) -> bool:
 
 
 def load(path: str | os.PathLike[str]) -> Factors:
-    """Read factors that `Factors.save` or the command has written."""
+    """Read factors that `Factors.save` or the command has written.
+
+    Raises:
+        PCPError: If the file is damaged, holds something else, or is of a newer format.
+
+    Example:
+        pcp.attach(ph3, pcp.load("pcp-fc3.hdf5"))
+    """
     with open_hdf5(path) as file:
         check_format(file, FORMAT, VERSION)
         fit, source = file["fit"], file["source"]

@@ -8,7 +8,7 @@ import secrets
 import shutil
 import tempfile
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -138,7 +138,24 @@ def reading(path: str | os.PathLike[str]) -> Iterator[None]:
             raise
         raise type(error)(f"{path}: {error}") from error
     except OSError as error:
-        raise PCPError(f"{path}: cannot be read ({error.strerror or error}).") from error
+        raise UnreachableError(f"{path}: cannot be read ({error.strerror or error}).") from error
+
+
+@contextmanager
+def read_hdf5(path: str | os.PathLike[str]) -> Iterator[h5py.File]:
+    """Open an HDF5 file to read, without a lock where none can be had.
+
+    Cluster file systems often have no locks, and a viewer may hold one. Ours are replaced
+    whole, never changed in place, so they need none.
+    """
+    with ExitStack() as stack:
+        try:
+            file = h5py.File(path, "r")
+        except OSError as error:
+            if "lock" not in str(error).lower().replace("block", ""):
+                raise
+            file = h5py.File(stack.enter_context(open(path, "rb")), "r")
+        yield stack.enter_context(file)
 
 
 @contextmanager
@@ -146,12 +163,18 @@ def open_hdf5(path: str | os.PathLike[str]) -> Iterator[h5py.File]:
     """Open an HDF5 file to read, reporting damage as a `PCPError`."""
     with reading(path):
         try:
-            with h5py.File(path, "r") as file:
+            with read_hdf5(path) as file:
                 yield file
-        except (PCPError, PermissionError):
+        except PCPError:
             raise
         except (OSError, KeyError, RuntimeError, TypeError, ValueError) as error:
+            if getattr(error, "errno", None):  # the system's complaint, not HDF5's
+                raise
             raise PCPError(f"not a complete HDF5 file of the expected kind ({error}).") from error
+
+
+class UnreachableError(PCPError):
+    """A file that the system will not give us now. It may be sound, so it is left as it is."""
 
 
 class NewerFormatError(PCPError):

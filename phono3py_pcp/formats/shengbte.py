@@ -27,15 +27,15 @@ _OFFSET_STRAIN, _OFFSET_GAP = 3e-3, 5e-3  # relative, and Å
 _BOHR = 0.529177
 
 
-def read(path: Path, cell: Crystal) -> ForceConstants:
-    """Read a file whose atoms and offsets refer to `cell`."""
+def read(path: Path, cell: Crystal, remedy: str = "") -> ForceConstants:
+    """Read a file whose atoms and offsets refer to `cell`; if they cannot, advise the `remedy`."""
     chunks = (_COMMENT.sub("", chunk) for chunk in text.chunks(path))
     first = next(chunks, "")
     title_lines, count, order = _read_header(first)
     require_memory(4 * 8 * count * 3**order, f"Reading {count} blocks", "")
     body = chain([first.split("\n", title_lines + 1)[-1]], chunks)
     parts = [
-        _parse_blocks(rows, done, order, cell)
+        _parse_blocks(rows, done, order, cell, remedy)
         for done, rows in _block_rows(body, title_lines + 2, count, order)
     ]
     return ForceConstants.from_blocks(cell, *map(np.concatenate, zip(*parts, strict=True)))
@@ -125,7 +125,9 @@ def _check_last_value(ending: str, order: int) -> None:
         raise PCPError(f"the file is cut off within its last value, {values[0]}.")
 
 
-def _parse_blocks(rows: Floats, done: int, order: int, cell: Crystal) -> tuple[Ints, Ints, Floats]:
+def _parse_blocks(
+    rows: Floats, done: int, order: int, cell: Crystal, remedy: str
+) -> tuple[Ints, Ints, Floats]:
     """Return atoms, cells and values of the blocks that follow the first `done`."""
 
     def require(good: Bools | np.bool_, complaint: str) -> None:
@@ -145,8 +147,7 @@ def _parse_blocks(rows: Floats, done: int, order: int, cell: Crystal) -> tuple[I
     )
     require(
         np.isin(atoms, np.arange(1, len(cell) + 1)).all(axis=1),
-        f"names an atom that the {len(cell)}-atom cell does not have. Give the cell that the "
-        "file was made for with --pcp-fc-cell.",
+        f"names an atom that the {len(cell)}-atom cell does not have. {remedy}",
     )
     values = np.empty((len(rows), 3**order))
     np.put_along_axis(values, places.astype(int), entries[:, :, order], axis=1)
@@ -160,8 +161,7 @@ def _parse_blocks(rows: Floats, done: int, order: int, cell: Crystal) -> tuple[I
         + (
             "The offsets seem to be in bohr; the format asks for Å and eV."
             if in_bohr
-            else "The file is for another crystal, or for a cell with other axes: give that "
-            "cell with --pcp-fc-cell."
+            else f"The file is for another crystal, or for a cell with other axes. {remedy}"
         ),
     )
     cells = np.pad(cells, ((0, 0), (1, 0), (0, 0)))

@@ -99,7 +99,13 @@ def write(path: Path, tensor: ForceConstants, supercell: Supercell) -> None:
 def _checked_order(array: AnyArray, supercell: Supercell) -> int:
     shape, order = array.shape, len(array.shape) // 2
     if order < 3 or shape[order:] != (3,) * order or len(set(shape[1:order])) != 1:
-        raise PCPError(f"an array of shape {shape} is not force constants of order 3 or more.")
+        raise PCPError(
+            f"an array of shape {shape} is not in phono3py's layout. That is (N, N, N, 3, 3, 3) or "
+            f"(n, N, N, 3, 3, 3) for fc3, with N = {len(supercell)} atoms in the supercell and "
+            f"n = {len(supercell.crystal)} in the primitive cell, and one more N and 3 for each "
+            "higher order. Turn a (3N, 3N, 3N) array into it with "
+            "reshape(N, 3, N, 3, N, 3).transpose(0, 2, 4, 1, 3, 5)."
+        )
     if array.dtype.kind not in "fiu":
         raise PCPError(f"fc{order} must hold real numbers, not {array.dtype}.")
     if shape[1] != len(supercell):

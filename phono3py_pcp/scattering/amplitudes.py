@@ -1,4 +1,4 @@
-"""The amplitudes A(Q) of a PCP model's modes on phonons, laid out for the kernels."""
+"""The amplitudes A(Q) of a PCP model's factor vectors on phonons, laid out for the kernels."""
 
 from __future__ import annotations
 
@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from phono3py_pcp.scattering import complex_simd as cx
-from phono3py_pcp.scattering import simd
-from phono3py_pcp.scattering.mesh import Mesh
-from phono3py_pcp.scattering.simd import LANES, inline, kernel, padded
-from phono3py_pcp.scattering.stars import Stars, load_vectors
-from phono3py_pcp.scattering.tables import PointTable
+from phono3py_pcp.phonons.mesh import Mesh
+from phono3py_pcp.phonons.stars import Stars, load_vectors
+from phono3py_pcp.phonons.tables import PointTable
+from phono3py_pcp.simd import complex_vectors as cx
+from phono3py_pcp.simd import vectors as simd
+from phono3py_pcp.simd.vectors import LANES, inline, kernel, padded
 from phono3py_pcp.tensors.arrays import Complexes, Floats, Ints, run_bounds
 from phono3py_pcp.tensors.model import PCPModel
 
@@ -20,8 +20,8 @@ from phono3py_pcp.tensors.model import PCPModel
 _PIECE_BYTES = 2**23
 
 
-class _Modes(NamedTuple):
-    """The modes by cell. A *sheet* is a run of cells with one coordinate on the first axis."""
+class _Factors(NamedTuple):
+    """The factors by cell. A *sheet* is a run of cells with one coordinate on the first axis."""
 
     values: Floats  # (cells, 3 atoms × n × padded rank), in the order of a table's row
     sheet_bounds: Ints  # (sheets + 1,)
@@ -41,23 +41,25 @@ class Amplitudes:
     """Tabulates A(Q) / sqrt(f), scaled so that the sum of the permanents is the vertex.
 
     A table has shape (points, bands, length), so all that one phonon needs is contiguous. A row
-    is packed (see `complex_simd`): the n modes of eight terms, then those of the next eight.
+    is packed (see `complex_vectors`): the n vectors of eight terms, then those of the next eight.
     """
 
     def __init__(self, model: PCPModel, mesh: Mesh, dtype: Any = np.float32) -> None:
         self._mesh, self._dtype = mesh, dtype
         self.length = 2 * model.order * padded(model.rank)
-        cells, modes = model.by_cell
-        modes = modes / math.factorial(model.order) ** (1 / model.order)
-        modes = np.pad(modes, [(0, 0)] * 3 + [(0, padded(model.rank) - model.rank)])
-        modes = modes.reshape(*modes.shape[:3], -1, LANES).swapaxes(2, 3).reshape(len(cells), -1)
+        cells, factors = model.by_cell
+        factors = factors / math.factorial(model.order) ** (1 / model.order)
+        factors = np.pad(factors, [(0, 0)] * 3 + [(0, padded(model.rank) - model.rank)])
+        factors = (
+            factors.reshape(*factors.shape[:3], -1, LANES).swapaxes(2, 3).reshape(len(cells), -1)
+        )
         steps = cells @ mesh.cell_axes % mesh.shape
         by_sheet = np.argsort(steps[:, 0], kind="stable")
-        values = cx.aligned_zeros(modes.shape, dtype)
-        values[:] = modes[by_sheet]
-        turns = np.arange(mesh.shape.max())[:, None] * (steps[by_sheet] / mesh.shape).T[:, None]
-        phases = np.ascontiguousarray(np.exp(2j * np.pi * turns))
-        self._modes = _Modes(values, run_bounds(steps[by_sheet, 0]), phases)
+        values = cx.aligned_zeros(factors.shape, dtype)
+        values[:] = factors[by_sheet]
+        cycles = np.arange(mesh.shape.max())[:, None] * (steps[by_sheet] / mesh.shape).T[:, None]
+        phases = np.ascontiguousarray(np.exp(2j * np.pi * cycles))
+        self._factors = _Factors(values, run_bounds(steps[by_sheet, 0]), phases)
 
     def table(self) -> PointTable[Floats]:
         """Return the table of the mesh."""
@@ -66,22 +68,22 @@ class Amplitudes:
 
     def _tabulate(self, points: Ints) -> Floats:
         mesh, dtype, bands = self._mesh, self._dtype, self._mesh.num_bands
-        cells, size = self._modes.values.shape
+        cells, size = self._factors.values.shape
         scratch = _Scratch(
             np.empty((2, cells), dtype),
-            cx.aligned_empty((len(self._modes.sheet_bounds) - 1, 2, size), dtype),
+            cx.aligned_empty((len(self._factors.sheet_bounds) - 1, 2, size), dtype),
             cx.aligned_empty((2, size), dtype),
             np.empty((bands, 2, bands), dtype),
         )
         table = cx.aligned_empty((len(points), bands, self.length), dtype)
         addresses = mesh.addresses.take(points, axis=0) % mesh.shape
-        _fill(self._modes, mesh.stars, points, addresses, scratch, table)
+        _fill(self._factors, mesh.stars, points, addresses, scratch, table)
         return table
 
 
 @kernel
 def _fill(
-    modes: _Modes, stars: Stars, points: Ints, addresses: Ints, scratch: _Scratch, out: Floats
+    factors: _Factors, stars: Stars, points: Ints, addresses: Ints, scratch: _Scratch, out: Floats
 ) -> None:
     """Points come line by line, so the sum over the cells of each sheet is kept for a line."""
     simd.keep_loops_rolled()
@@ -89,14 +91,14 @@ def _fill(
     for row in range(len(points)):
         if line != (addresses[row, 1], addresses[row, 2]):
             line = addresses[row, 1], addresses[row, 2]
-            _sum_cells(modes, line, scratch)
-        _sum_sheets(modes, addresses[row, 0], scratch)
+            _sum_cells(factors, line, scratch)
+        _sum_sheets(factors, addresses[row, 0], scratch)
         load_vectors(stars, points, row, vectors)
         for band in range(0, len(vectors), 3):
-            factors = vectors[band], vectors[band + 1], vectors[band + 2]
+            three_bands = vectors[band], vectors[band + 1], vectors[band + 2]
             for index in range(width // LANES):
                 a, b, c = cx.combine_thrice(
-                    scratch.on_atoms, index * LANES, width, len(vectors), factors
+                    scratch.on_atoms, index * LANES, width, len(vectors), three_bands
                 )
                 cx.store_packed(out, (row, band), index, a)
                 cx.store_packed(out, (row, band + 1), index, b)
@@ -104,16 +106,16 @@ def _fill(
 
 
 @inline
-def _sum_cells(modes: _Modes, line: tuple[int, int], scratch: _Scratch) -> None:
+def _sum_cells(factors: _Factors, line: tuple[int, int], scratch: _Scratch) -> None:
     simd.keep_loops_rolled()
-    values, phases = modes.values, scratch.phases
+    values, phases = factors.values, scratch.phases
     for cell in range(len(values)):
-        phase = modes.phases[1, line[0], cell] * modes.phases[2, line[1], cell]
+        phase = factors.phases[1, line[0], cell] * factors.phases[2, line[1], cell]
         phases[0, cell], phases[1, cell] = phase.real, phase.imag
     for sheet in range(len(scratch.sheets)):
         for lane in range(0, values.shape[1], 3 * LANES):
             a = b = c = cx.zeros(values)
-            for cell in range(modes.sheet_bounds[sheet], modes.sheet_bounds[sheet + 1]):
+            for cell in range(factors.sheet_bounds[sheet], factors.sheet_bounds[sheet + 1]):
                 factor = phases[0, np.uint32(cell)], phases[1, np.uint32(cell)]
                 a = cx.plus_scaled(a, simd.load(values, (cell, lane)), factor)
                 b = cx.plus_scaled(b, simd.load(values, (cell, lane + LANES)), factor)
@@ -124,11 +126,11 @@ def _sum_cells(modes: _Modes, line: tuple[int, int], scratch: _Scratch) -> None:
 
 
 @inline
-def _sum_sheets(modes: _Modes, address: int, scratch: _Scratch) -> None:
+def _sum_sheets(factors: _Factors, address: int, scratch: _Scratch) -> None:
     simd.keep_loops_rolled()
     sheets, phases = scratch.sheets, scratch.phases
     for sheet in range(len(sheets)):
-        phase = modes.phases[0, address, modes.sheet_bounds[sheet]]
+        phase = factors.phases[0, address, factors.sheet_bounds[sheet]]
         phases[0, sheet], phases[1, sheet] = phase.real, phase.imag
     for lane in range(0, sheets.shape[2], LANES):
         summed = cx.new_sum(sheets)

@@ -7,13 +7,17 @@ from functools import cached_property
 
 import numpy as np
 
-from phono3py_pcp.scattering.mesh import Mesh
-from phono3py_pcp.scattering.shell import Broadening, Shell, build_shells
-from phono3py_pcp.scattering.tables import PointTable
+from phono3py_pcp.phonons.mesh import Mesh
 from phono3py_pcp.tensors.arrays import Floats
 
-# Standard deviations. At 6 a Gaussian has fallen to 2e-8; at 38 it leaves double precision.
-_REACH, _WHOLE_REACH = 6.0, 38.0
+
+@dataclass(frozen=True)
+class Broadening:
+    """How δ is integrated: by tetrahedra where `sigma` is None, else as a Gaussian."""
+
+    sigma: float | None = None  # THz
+    sigma_cutoff: float | None = None  # in standard deviations
+    average_degenerate: bool = False  # share tetrahedron weights among degenerate bands
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,22 +31,16 @@ class Integration:
     units: dict[int, float]
     split_umklapp: bool = False
 
-    @cached_property
-    def shells(self) -> list[list[PointTable[Shell]]]:
-        """The three-phonon shells of each broadening."""
-        return [build_shells(self.mesh, broadening, _REACH) for broadening in self.broadenings]
-
-    @cached_property
-    def shells_with_tails(self) -> list[list[PointTable[Shell]]]:
-        """The same, with Gaussians that are not cut."""
-        return [
-            build_shells(self.mesh, broadening, _WHOLE_REACH) if broadening.sigma else shells
-            for broadening, shells in zip(self.broadenings, self.shells, strict=True)
-        ]
+    @property
+    def num_kinds(self) -> int:
+        """2 where normal and Umklapp processes are told apart, else 1."""
+        return 1 + self.split_umklapp
 
     @cached_property
     def occupations(self) -> Floats:
-        """The Bose-Einstein number plus 1/2, (levels, temperatures)."""
+        """The Bose-Einstein number plus 1/2, (distinct frequencies, temperatures)."""
         with np.errstate(divide="ignore", over="ignore"):
-            ratios = self.mesh.levels[0][:, None] / (self.mesh.kelvin_to_thz * self.temperatures)
+            ratios = self.mesh.distinct.values[:, None] / (
+                self.mesh.kelvin_to_thz * self.temperatures
+            )
             return 1 / np.expm1(ratios) + 0.5

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 from typing import Any
 
 import numpy as np
@@ -63,7 +64,7 @@ def box_index(points: Ints, shape: ArrayLike) -> Ints:
     return (points % shape) @ np.array([1, shape[0], shape[0] * shape[1]])
 
 
-def spread_points(start: int, stop: int, dimension: int) -> Floats:
+def kronecker_points(start: int, stop: int, dimension: int) -> Floats:
     """Return points of a low-discrepancy (Kronecker) sequence in the unit cube.
 
     The step is made of the powers of the root of x^(d+1) = x + 1, which
@@ -73,3 +74,12 @@ def spread_points(start: int, stop: int, dimension: int) -> Floats:
     for _ in range(60):
         root = (1 + root) ** (1 / (dimension + 1))
     return np.outer(np.arange(start, stop, dtype=float), root ** -np.arange(1.0, dimension + 1)) % 1
+
+
+def digest_of(*values: object) -> str:
+    """Return a SHA-256 of arrays, by their bytes, and of other values, by their `repr`."""
+    digest = hashlib.sha256()
+    for value in values:
+        is_array = isinstance(value, np.ndarray)
+        digest.update(np.ascontiguousarray(value).data if is_array else repr(value).encode())
+    return digest.hexdigest()

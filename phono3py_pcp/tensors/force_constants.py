@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import hashlib
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from phono3py_pcp.errors import PCPError
-from phono3py_pcp.tensors.arrays import Floats, Ints, freeze, run_bounds, unique_rows
+from phono3py_pcp.tensors.arrays import Floats, Ints, digest_of, freeze, run_bounds, unique_rows
 from phono3py_pcp.tensors.crystal import Crystal
 
 # eV/Å^n. Smaller entries are round-off: they are not counted and not digested.
@@ -90,10 +89,7 @@ class ForceConstants:
         """A SHA-256 of the blocks that ignores round-off."""
         steps = np.rint(self.values / (100 * _RESOLUTION)).reshape(-1, 3**self.order)
         kept = steps.any(axis=1)
-        digest = hashlib.sha256()
-        for array in (self.atoms, self.cells, steps):
-            digest.update(array[kept].astype("<i8").tobytes())
-        return digest.hexdigest()
+        return digest_of(*(array[kept].astype("<i8") for array in (self.atoms, self.cells, steps)))
 
     @cached_property
     def atom_runs(self) -> Ints:
@@ -144,8 +140,6 @@ class ForceConstants:
         F is the change of the lower order under strain. r is measured from the centre of the
         other sites, which matters only where the sum rule is broken.
         """
-        points = self.crystal.cartesian(self.atoms, self.cells)
-        arms = points[:, 0] - points[:, 1:].mean(axis=1)
         return [
             self.from_blocks(
                 self.crystal,
@@ -153,9 +147,18 @@ class ForceConstants:
                 self.cells[:, 1:],
                 (self.values[:, alpha].T * arm).T,
             )
-            for arm in arms.T
+            for arm in self._arms().T
             for alpha in range(3)
         ]
+
+    def dilated(self) -> ForceConstants:
+        """Return the trace of the deformation potential: the change under a uniform dilation."""
+        values = np.einsum("ba,ba...->b...", self._arms(), self.values)
+        return self.from_blocks(self.crystal, self.atoms[:, 1:], self.cells[:, 1:], values)
+
+    def _arms(self) -> Floats:
+        points = self.crystal.cartesian(self.atoms, self.cells)
+        return points[:, 0] - points[:, 1:].mean(axis=1)
 
     def distance_from(self, other: ForceConstants) -> float:
         """Return |self - other| / |self| in the Frobenius norm."""

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from phono3py_pcp.limits import require_memory
-from phono3py_pcp.tensors.arrays import AnyArray, Complexes, Floats, spread_points
+from phono3py_pcp.tensors.arrays import AnyArray, Complexes, Floats, kronecker_points
 from phono3py_pcp.tensors.force_constants import ForceConstants
 from phono3py_pcp.tensors.model import PCPModel
 from phono3py_pcp.tensors.permanent import Permanents, without
@@ -81,11 +81,11 @@ class ModelTransform:
 
     def __init__(self, model: PCPModel, backend: Backend | None = None) -> None:
         self._backend = backend = backend or Backend()
-        cells, modes = model.by_cell
-        self._shape = modes.shape[1:]
+        cells, vectors = model.by_cell
+        self._shape = vectors.shape[1:]
         self._cells = backend.put(2.0 * np.pi * cells)
-        self._modes = backend.put(modes.reshape(len(cells), -1))
-        size, order = modes.shape[1], model.order
+        self._vectors = backend.put(vectors.reshape(len(cells), -1))
+        size, order = vectors.shape[1], model.order
         self.footprint = 6 * size**order + 2 ** (order + 2) * model.rank * size ** (
             order - 2 + order % 2
         )
@@ -95,17 +95,19 @@ class ModelTransform:
         xp = self._backend.xp
         count, (size, order, rank) = len(qpoints), self._shape
         angles = qpoints.reshape(-1, 3) @ self._cells.T
-        amplitudes = xp.cos(angles) @ self._modes + 1j * (xp.sin(angles) @ self._modes)
+        amplitudes = xp.cos(angles) @ self._vectors + 1j * (xp.sin(angles) @ self._vectors)
         amplitudes = amplitudes.reshape(count, order, size, order, rank)
 
         # Expand the permanent along the first half of the indices, so that the sum over
-        # terms and over the ways to split the modes is one matrix product.
-        def entry(index: int, mode: int) -> AnyArray:
+        # terms and over the ways to split the vectors is one matrix product.
+        def entry(index: int, factor: int) -> AnyArray:
             axes = [size if i == index else 1 for i in range(order)]
-            return amplitudes[:, index, :, mode].reshape(count, *axes, rank)
+            return amplitudes[:, index, :, factor].reshape(count, *axes, rank)
 
         everything = tuple(range(order))
-        minors = Permanents([[entry(index, mode) for mode in everything] for index in everything])
+        minors = Permanents(
+            [[entry(index, factor) for factor in everything] for index in everything]
+        )
         head, tail = everything[: order // 2], everything[order // 2 :]
         splits = list(combinations(everything, len(head)))
         left = [minors.minor(head, split).reshape(count, -1, rank) for split in splits]
@@ -140,7 +142,7 @@ def transform_at(tensor: ForceConstants | PCPModel, qpoints: Floats) -> Complexe
 
 def conserving_tuples(count: int, order: int) -> Floats:
     """Return well-spread wave vectors (count, n, 3) whose sums are lattice vectors."""
-    free = spread_points(1, count + 1, 3 * (order - 1)).reshape(count, order - 1, 3)
+    free = kronecker_points(1, count + 1, 3 * (order - 1)).reshape(count, order - 1, 3)
     qpoints = np.concatenate([free, -free.sum(axis=1, keepdims=True)], axis=1)
     return qpoints - np.rint(qpoints)
 

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from phono3py_pcp.tensors.arrays import Floats, Ints, freeze, unique_rows
+from phono3py_pcp.tensors.arrays import Floats, Ints, digest_of, freeze, unique_rows
 from phono3py_pcp.tensors.crystal import Crystal
 
 
@@ -15,8 +15,9 @@ from phono3py_pcp.tensors.crystal import Crystal
 class PCPModel:
     """Φ(s1 α1, ..., sn αn) = Σ_ξ (λ_ξ / n!) Σ_σ Σ_l Π_i A^ξ_σ(i)(s_i - l, α_i).
 
-    σ runs over the permutations of the n modes of term ξ, and l over all cells.
-    The terms share one list of sites; a mode is zero outside its own support.
+    σ runs over the permutations of the n factor vectors of term ξ, and l over all cells.
+    The terms share one list of sites; a vector is zero outside its own support. The paper
+    calls the vectors modes, and so do the field `modes` and the factor file; they are no phonons.
     """
 
     crystal: Crystal
@@ -40,7 +41,7 @@ class PCPModel:
 
     @cached_property
     def by_cell(self) -> tuple[Ints, Floats]:
-        """Cells (cells, 3) and modes (cells, 3 atoms, n, rank) that carry λ between them."""
+        """Cells (cells, 3) and vectors (cells, 3 atoms, n, rank) that carry λ between them."""
         cells, cell_of_site = unique_rows(self.cells)
         modes = self.modes * (np.abs(self.weights) ** (1 / self.order))[:, None, None, None]
         modes[:, 0] *= np.sign(self.weights)[:, None, None]
@@ -51,7 +52,7 @@ class PCPModel:
     def deformation_potential(self) -> list[PCPModel]:
         """Return the nine models of `ForceConstants.deformation_potential`.
 
-        In each term, every mode in turn gives way to its first moment.
+        In each term, every vector in turn gives way to its first moment.
         """
         points = self.crystal.cartesian(self.atoms, self.cells)
         density = (self.modes**2).sum(axis=(1, 3))
@@ -62,6 +63,11 @@ class PCPModel:
             replace(self, weights=(moment * self.weights / self.order).ravel(), modes=others)
             for moment in moments.reshape(9, self.order, self.rank)
         ]
+
+    @cached_property
+    def digest(self) -> str:
+        """A SHA-256 of the terms."""
+        return digest_of(self.atoms, self.cells, self.weights, self.modes)
 
     def scaled(self, factor: float) -> PCPModel:
         """Return the model times a number."""

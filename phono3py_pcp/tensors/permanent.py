@@ -19,10 +19,6 @@ class Permanents:
         """Return the permanent."""
         return self.minor(self._all, self._all)
 
-    def cofactor(self, row: int, column: int) -> AnyArray:
-        """Return the derivative of the permanent with respect to one entry."""
-        return self.minor(without(self._all, row), without(self._all, column))
-
     def minor(self, rows: tuple[int, ...], columns: tuple[int, ...]) -> AnyArray:
         """Return the permanent of the given rows and columns."""
         first = self._entries[rows[0]]

@@ -1,0 +1,1 @@
+"""From phono3py's and phonopy's objects to our values."""

@@ -1,0 +1,37 @@
+"""What a conductivity calculator has prepared for κ before it turns to scattering."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from phono3py.conductivity.scattering_solvers import compute_bulk_boundary_scattering
+from phono3py.conductivity.utils import VOIGT_INDEX_PAIRS, get_kappa_star_operations
+
+from phono3py_pcp.tensors.arrays import Floats
+from phono3py_pcp.transport.rta import Transport
+
+
+def star_sums(settings: Any, velocities: Floats) -> Floats:
+    """Return Σ v ⊗ v over the star of each grid point, (points, bands, 6) in Voigt order."""
+    rotations = get_kappa_star_operations(settings.bz_grid, settings.is_kappa_star)[1]
+    first, second = np.array(VOIGT_INDEX_PAIRS).T
+    mean = np.einsum("rpi,rpj->ijp", rotations[:, first], rotations[:, second]) / len(rotations)
+    products = (velocities[..., None] * velocities[:, :, None]).reshape(*velocities.shape[:2], 9)
+    weights = settings.grid_weights if settings.is_kappa_star else np.ones(len(velocities))
+    return products @ mean.reshape(9, 6) * weights[:, None, None]
+
+
+def transport_of(calculator: Any) -> Transport:
+    """Return the heat capacities, the velocities and all scattering that is not by phonons."""
+    settings, velocities = calculator.kappa_settings, calculator.group_velocities
+    other = np.zeros((1, 1, 1, 1))
+    if calculator.gamma_isotope is not None:
+        other = other + calculator.gamma_isotope[:, None]
+    if calculator.boundary_mfp is not None:
+        other = other + compute_bulk_boundary_scattering(velocities, calculator.boundary_mfp)
+    if getattr(calculator, "gamma_elph", None) is not None:
+        other = other + calculator.gamma_elph
+    unit = settings.conversion_factor / 2 / np.prod(settings.mesh_numbers)
+    squares = unit * star_sums(settings, velocities)[:, :, :3]
+    return Transport(calculator.mode_heat_capacities, squares, other)

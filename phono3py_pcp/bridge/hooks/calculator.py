@@ -1,0 +1,155 @@
+"""Letting phono3py build its conductivity calculator, and taking over where that needs rates."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Protocol, cast
+
+from phono3py.conductivity import factory
+from phono3py.conductivity.calculators import RTACalculator
+from phono3py.conductivity.velocity_solvers import GroupVelocitySolver
+from phono3py.phonon3.interaction import all_bands_exist
+
+from phono3py_pcp.bridge.convert.grid import TripletFinder, integration_of
+from phono3py_pcp.bridge.convert.transport import transport_of
+from phono3py_pcp.bridge.hooks import solvers
+from phono3py_pcp.bridge.hooks.interaction import PCPInteraction
+from phono3py_pcp.bridge.hooks.table import replace_on, replaced, restore_methods
+from phono3py_pcp.errors import PCPError, PCPWarning
+from phono3py_pcp.limits import require_memory
+from phono3py_pcp.parallel.communicator import Communicator
+from phono3py_pcp.phonons.mesh import is_dense
+from phono3py_pcp.scattering.linewidths import Linewidths
+from phono3py_pcp.tensors.arrays import Bools
+from phono3py_pcp.transport.calculation import Calculation
+from phono3py_pcp.transport.error import describe_faint_modes, total_gamma
+
+
+class Outcome(Protocol):
+    """What the calculator needs of a run."""
+
+    @property
+    def linewidths(self) -> Mapping[int, Linewidths]:
+        """By order."""
+
+    @property
+    def recomputed(self) -> Bools | None:
+        """The modes whose three-phonon vertex must stay uncompressed."""
+
+
+@dataclass(eq=False)
+class CalculatorHooks:
+    """One call of `Phono3py.run_thermal_conductivity` that takes its rates from `compute`."""
+
+    compute: Callable[[Calculation], Outcome]
+    orders: Collection[int]
+    communicator: Communicator
+    solves_all_phonons: bool  # for phono3py's own sum, down to its choice of degenerate modes
+
+    def __call__(self, run: Callable[[], Any]) -> Any:
+        """Make phono3py's own call, and return what it returns."""
+        with replaced(conductivity_calculator=self._build_calculator):
+            result = run()
+        calculator = self._calculator
+        restore_methods(calculator)
+        if self._gives_kappa:
+            modes = calculator.frequencies, calculator.grid_points, calculator.temperatures
+            if message := describe_faint_modes(transport_of(calculator), calculator.gamma, *modes):
+                warnings.warn(message, PCPWarning, stacklevel=3)
+        return result
+
+    def _build_calculator(self, interaction: PCPInteraction, *args: Any, **options: Any) -> Any:
+        if options.get("use_ave_pp") or options.get("read_pp"):
+            raise PCPError(
+                "With --ave-pp or --read-pp, |V|² comes from files: leave out the PCP options."
+            )
+        _check_memory(interaction, len(args[0]) * len(args[1]), len(self.orders), options)
+        calculator: Any = factory.conductivity_calculator(interaction, *args, **options)
+        self._calculator, self.is_verbose = calculator, options["log_level"] > 0
+        self._gives_kappa = options["grid_points"] is None and all_bands_exist(interaction)
+        if type(plain := calculator._velocity_solver) is GroupVelocitySolver:
+            faster = solvers.VelocitySolver(plain, calculator.kappa_settings)
+            replace_on(calculator, _velocity_solver=faster)
+        replace_on(calculator, _iterate_grid_points=partial(self._iterate, interaction))
+        return calculator
+
+    def _iterate(self, interaction: PCPInteraction, on_grid_point: Any) -> None:
+        """Compute all rates at once, then let phono3py walk through the grid points."""
+        calculator = self._calculator
+        try:
+            if not getattr(calculator, "_read_gamma", False):
+                calculation = self._calculation(interaction)
+                self._hand_over(self.compute(calculation), calculation, interaction)
+            type(calculator)._iterate_grid_points(calculator, on_grid_point)
+        finally:
+            interaction.uncompressed_bands = {}
+
+    def _calculation(self, interaction: PCPInteraction) -> Calculation:
+        calculator = self._calculator
+        is_direct = not isinstance(calculator, RTACalculator)
+        needs_all = is_direct or calculator._scattering_solver._requires_full_gamma_path()
+        if needs_all or self.solves_all_phonons:
+            interaction.solve_everywhere()
+        integration = integration_of(
+            interaction,
+            calculator.temperatures,
+            calculator.sigmas,
+            calculator.sigma_cutoff_width,
+            not is_direct and calculator.get_gamma_N_U()[0] is not None,
+            self.orders,
+        )
+        return Calculation(
+            integration,
+            calculator.grid_points[calculator._get_grid_point_indices()],
+            interaction.band_indices,
+            transport_of(calculator) if self._gives_kappa else None,
+            is_direct,
+            needs_all,
+            interaction.potential_scale,
+            self.is_verbose,
+        )
+
+    def _hand_over(
+        self, outcome: Outcome, calculation: Calculation, interaction: PCPInteraction
+    ) -> None:
+        calculator, points = self._calculator, calculation.grid_points
+        if calculation.is_direct:
+            if higher := {n: own for n, own in outcome.linewidths.items() if n > 3}:
+                plain = calculator._collision_solver
+                collisions = solvers.CollisionSolver(plain, total_gamma(higher), points)
+                replace_on(calculator, _collision_solver=collisions)
+            return
+        if outcome.recomputed is not None:
+            pairs = zip(points.tolist(), outcome.recomputed, strict=True)
+            interaction.uncompressed_bands = dict(pairs)
+        finder = cast(TripletFinder, calculation.integration.mesh.find_triplets)
+        for counts in self.communicator.gather(finder.counts):
+            finder.counts |= counts
+        logs_triplets = self.is_verbose and not outcome.linewidths[3].samples.any()
+        scattering = solvers.ScatteringSolver(
+            calculator._scattering_solver,
+            outcome.linewidths,
+            points,
+            finder if logs_triplets else None,
+        )
+        replace_on(calculator, _scattering_solver=scattering)
+
+
+def _check_memory(
+    interaction: PCPInteraction, cases: int, num_orders: int, options: dict[str, Any]
+) -> None:
+    """Count the tables over the mesh and the results; `cases` is temperatures times sigmas."""
+    grid, bands = interaction.bz_grid, 3 * len(interaction.primitive)
+    points = len(grid.addresses)
+    stars = points / len(grid.rotations) if options["is_kappa_star"] else points
+    stars = stars if options["grid_points"] is None else len(options["grid_points"])
+    needed = points * bands * (40.0 if is_dense(grid.D_diag.prod()) else 150.0 + 16 * bands)
+    needed += 8 * cases * stars * bands * (10 + 20 * num_orders)
+    if options["method"].endswith("lbte"):
+        is_reducible = options["is_reducible_collision_matrix"]
+        size = points if is_reducible else 3 * points / len(grid.rotations)
+        needed += 8 * cases * (size if options["grid_points"] is None else 3) * size * bands**2
+    require_memory(needed, "This calculation", "Use a coarser mesh or fewer temperatures.")

@@ -1,0 +1,95 @@
+"""Putting our methods and our interaction into one Phono3py object, and taking them out."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+from phono3py import Phono3py
+
+from phono3py_pcp.bridge.convert.harmonic import check_fc2, harmonic_input
+from phono3py_pcp.bridge.convert.stars import check_mesh_memory
+from phono3py_pcp.bridge.hooks.interaction import PCPInteraction
+from phono3py_pcp.bridge.hooks.table import replace_on, replaced, restore_methods
+from phono3py_pcp.errors import PCPError, PCPWarning
+from phono3py_pcp.scattering.coupling import Coupling
+from phono3py_pcp.tensors.arrays import digest_of
+
+SPECTRA = ("run_imag_self_energy", "run_real_self_energy", "run_spectral_function")
+_IMAGINARY = -0.01  # THz; acoustic modes at Γ come out a little below zero
+
+
+def use_vertex(ph3: Phono3py, coupling: Coupling, device: str | None) -> None:
+    """Put an fc3 into the interaction that the object has, if it has one."""
+    if ph3.phph_interaction is not None:
+        interaction = PCPInteraction.from_plain(ph3.phph_interaction, coupling, device)
+        replace_on(ph3, _interaction=interaction)
+
+
+def init_interaction(
+    ph3: Phono3py, coupling: Coupling, device: str | None, init: Callable[[], None]
+) -> None:
+    """Let a call of `init_phph_interaction` build our interaction."""
+    check_fc2(ph3)
+    if ph3.grid is not None:
+        check_mesh_memory(len(ph3.grid.addresses), len(ph3.primitive))
+    with replaced(Interaction=partial(PCPInteraction, coupling=coupling, device=device)):
+        init()
+
+
+def detach(ph3: Phono3py) -> None:
+    """Give a Phono3py object its own vertex back, and keep its mesh and phonons.
+
+    An object that was never attached is left as it is.
+
+    Example:
+        pcp.attach(ph3, "full").run_thermal_conductivity()
+        pcp.detach(ph3)
+        ph3.run_thermal_conductivity()  # plain phono3py
+    """
+    restore_methods(ph3)
+    if isinstance(interaction := getattr(ph3, "phph_interaction", None), PCPInteraction):
+        replace_on(ph3, _interaction=interaction.to_plain(ph3.fc3, ph3.fc3_nonzero_indices))
+
+
+def harmonic_digest(ph3: Phono3py, *, as_solved: bool = False) -> str:
+    """Return a digest of fc2, Born charges and masses; `as_solved`, the interaction's masses."""
+    interaction = ph3.phph_interaction if as_solved else None
+    masses = ph3.masses if interaction is None else interaction._masses
+    return digest_of(*harmonic_input(ph3.fc2, masses, ph3.nac_params).values())
+
+
+def solve_phonons_anew(ph3: Phono3py) -> None:
+    """Make the interaction follow the object's present fc2, masses and Born charges."""
+    interaction: Any = ph3.phph_interaction
+    if interaction is None:
+        return
+    if interaction.has_given_phonons:
+        raise PCPError(
+            "fc2, the masses or the Born charges have changed, but the phonons were given by "
+            "set_phonon_data. Call init_phph_interaction again."
+        )
+    check_fc2(ph3)
+    interaction._masses = ph3.masses
+    ph3.nac_params = ph3.nac_params  # the one setter that renews the dynamical matrix
+
+
+def warn_of_imaginary_modes(ph3: Phono3py) -> None:
+    """Solve the phonons for κ, and say if some are imaginary."""
+    interaction = ph3.phph_interaction
+    if interaction is None or interaction.phonons is None:
+        return
+    if not interaction.phonon_all_done:
+        interaction.nac_q_direction = None  # as phono3py is about to do for κ
+        interaction.run_phonon_solver()
+    frequencies = interaction.phonons.frequencies
+    if count := np.count_nonzero(frequencies < _IMAGINARY):
+        warnings.warn(
+            f"{count} modes are imaginary, down to {frequencies.min():.3g} THz. As in "
+            "phono3py, they neither scatter nor carry heat.",
+            PCPWarning,
+            stacklevel=3,
+        )

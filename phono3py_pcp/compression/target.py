@@ -1,0 +1,148 @@
+"""The tensor to be fitted, multiplied by the metric once and restricted to each basis."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from math import prod
+
+import numpy as np
+import torch
+
+from phono3py_pcp.compression.basis import Basis
+from phono3py_pcp.compression.metric import Metric
+from phono3py_pcp.compression.packed import PackedTarget
+from phono3py_pcp.tensors.arrays import Floats, Ints, box_index, box_points, unique_rows
+from phono3py_pcp.tensors.force_constants import ForceConstants
+
+_BATCH_ENTRIES = 2**20
+_SHARED_ENTRIES = 2**25
+
+
+@dataclass(frozen=True, eq=False)
+class _Star:
+    """The blocks centred on one atom, dense over the sites that occur at each index."""
+
+    sites: list[Ints]  # for each index, (sites, 4): atom and cell
+    values: Floats  # (3 sites, ..., 3 sites)
+
+
+def build_targets(
+    tensor: ForceConstants, metric: Metric, bases: list[Basis], like: torch.Tensor
+) -> list[PackedTarget]:
+    """Return for each basis the T with <model, Φ> = Σ_ξ T(x_1, ..., x_n), penalty included."""
+    totals = _restrict(tensor, metric, bases, like)
+    if bases[0].strain_scale > 0:
+        # Any of the n indices may be the strained one.
+        weight = tensor.order * bases[0].strain_scale
+        for component, part in enumerate(tensor.deformation_potential()):
+            lower = _restrict(part.scaled(weight), metric, bases, like)
+            for total, basis, rest in zip(totals, bases, lower, strict=True):
+                moments = torch.from_numpy(basis.moments[component]).to(like)
+                total.view(len(total), -1).addr_(moments, rest.view(-1))
+    return [PackedTarget(_symmetrized(totals.pop(0))) for _ in bases]
+
+
+def _restrict(
+    tensor: ForceConstants, metric: Metric, bases: list[Basis], like: torch.Tensor
+) -> list[torch.Tensor]:
+    """Return for each basis Σ_l Φ(W a_k1, ..., W a_kn) shifted by l, up to index order."""
+    order, size = tensor.order, 3 * len(tensor.crystal)
+    cells = box_points(metric.mesh)
+    kernel = torch.from_numpy(metric.kernel()).to(like).view(len(cells), -1, 3, size)
+    totals = [like.new_zeros(len(b.vectors), len(b.vectors) ** (order - 1)) for b in bases]
+    for star in _gather_stars(tensor):
+        # For each index, W from its sites to the whole mesh: (cells × 3 atoms, 3 sites).
+        spreads = [
+            kernel[box_index(cells[:, None] - sites[:, 1:], metric.mesh), sites[:, 0]]
+            .permute(0, 3, 1, 2)
+            .reshape(len(cells) * size, -1)
+            for sites in star.sites
+        ]
+        # While memory allows, the last indices are spread over the mesh once, and each shift
+        # only picks from the result. A contraction turns the last index into the first.
+        shared, left = torch.from_numpy(star.values).to(like), order
+        while left > 1 and shared.numel() * len(spreads[0]) <= _SHARED_ENTRIES * shared.shape[-1]:
+            left -= 1
+            shared = torch.tensordot(spreads[left], shared, dims=([1], [-1]))
+        for total, basis in zip(totals, bases, strict=True):
+            _add_shifts(total, shared, spreads[:left], _columns(basis, metric, size))
+
+    for index, basis in enumerate(bases):
+        vectors = torch.from_numpy(basis.vectors).to(like)
+        for _ in range(order):
+            totals[index] = totals[index].view(len(vectors), -1).T @ vectors
+        totals[index] = totals[index].view((vectors.shape[1],) * order)
+    return totals
+
+
+def _columns(basis: Basis, metric: Metric, size: int) -> torch.Tensor:
+    """Return where on the mesh the support lies at each shift: (shifts, 3 sites)."""
+    support = basis.support
+    cells = box_index(support.cells - box_points(metric.mesh)[:, None], metric.mesh)
+    columns = (cells * size + 3 * support.atoms)[:, :, None] + np.arange(3)
+    return torch.from_numpy(columns.reshape(len(cells), -1))
+
+
+def _add_shifts(
+    total: torch.Tensor, shared: torch.Tensor, spreads: list[torch.Tensor], columns: torch.Tensor
+) -> None:
+    """Add one star at every shift; `spreads` are those of the indices not yet in `shared`."""
+    width, spread = len(total), shared.dim() - len(spreads)
+    # The last product is bound by memory unless it sums over many shifts at once.
+    for batch in columns.to(total.device).split(max(16, _BATCH_ENTRIES // total.shape[1])):
+        places = batch.new_zeros(len(batch), 1)
+        for _ in range(spread):
+            places = (places[:, :, None] * len(shared) + batch[:, None]).flatten(1)
+        rows = shared.view(len(shared) ** spread, -1)
+        partial = rows.index_select(0, places.view(-1)).view(len(batch), -1) if spread else rows
+        for factor in reversed(spreads[1:]):
+            partial = factor[batch] @ partial.view(len(partial), -1, factor.shape[1]).mT
+        first = spreads[0][batch].mT.reshape(-1, width)
+        total.addmm_(first.T, partial.view(len(batch), -1, 3).mT.reshape(len(first), -1))
+
+
+def _gather_stars(tensor: ForceConstants) -> Iterator[_Star]:
+    """Reorder each block to have its most central site first and the rest by distance.
+
+    Only the symmetric part of a tensor meets the model, so this loses nothing, and it
+    leaves few distinct sites at the early indices.
+    """
+    rows = np.arange(len(tensor.atoms))[:, None]
+    distances = tensor.pair_distances().round(4)
+    centres = (distances.max(axis=2) + 1e-3 * distances.sum(axis=2)).argmin(axis=1)
+    indices = np.argsort(distances[rows[:, 0], centres], axis=1, kind="stable")
+    values = np.empty_like(tensor.values)
+    permutations, labels = unique_rows(indices)
+    for label, permutation in enumerate(permutations):
+        values[labels == label] = tensor.values[labels == label].transpose(0, *permutation + 1)
+    merged = ForceConstants.from_blocks(
+        tensor.crystal, tensor.atoms[rows, indices], tensor.cells[rows, indices], values
+    )
+    sites = np.concatenate([merged.atoms[:, :, None], merged.cells], axis=2)
+    for centre in np.unique(merged.atoms[:, 0]):
+        own = np.flatnonzero(merged.atoms[:, 0] == centre)
+        yield from _dense_stars(sites[own], merged.values[own])
+
+
+def _dense_stars(sites: Ints, values: Floats) -> Iterator[_Star]:
+    """Yield the blocks of one centre as one star, or as several where that would be huge."""
+    distinct, places = zip(*map(unique_rows, sites.swapaxes(0, 1)), strict=True)
+    shape = [3 * len(found) for found in distinct]
+    if prod(shape) > _SHARED_ENTRIES and len(sites) > 1:
+        half = len(sites) // 2
+        yield from _dense_stars(sites[:half], values[:half])
+        yield from _dense_stars(sites[half:], values[half:])
+        return
+    dense = np.zeros([n for found in distinct for n in (len(found), 3)])
+    dense[tuple(index for place in places for index in (place, slice(None)))] = values
+    yield _Star(list(distinct), dense.reshape(shape))
+
+
+def _symmetrized(dense: torch.Tensor) -> torch.Tensor:
+    for count in range(2, dense.dim() + 1):  # symmetric in count - 1 indices, then in count
+        summed = dense.clone()
+        for other in range(count - 1):
+            summed += dense.transpose(other, count - 1)
+        dense = summed.div_(count)
+    return dense

@@ -1,0 +1,88 @@
+"""Sharing grid points among threads and ranks, with progress and a checkpoint."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from itertools import chain
+from typing import Any, TypeVar
+
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+from phono3py_pcp.formats.checkpoint import Checkpoint
+from phono3py_pcp.parallel.communicator import Communicator
+from phono3py_pcp.progress import Progress
+from phono3py_pcp.tensors.arrays import kronecker_points
+
+Task = tuple[Any, ...]  # integers and tuples of integers
+_SHARES = 8  # groups of tasks for each thread, at least, so that all end at about the same time
+Result = TypeVar("Result")  # a dataclass of arrays
+_blas = cache(ThreadpoolController)
+
+
+class Workers:
+    """Runs tasks whose results depend on nothing but their arguments and the run's input."""
+
+    def __init__(
+        self,
+        communicator: Communicator,
+        *,
+        threads: int | None = None,
+        checkpoint: Checkpoint | None = None,
+        progress: bool = False,
+    ) -> None:
+        self._communicator, self.checkpoint = communicator, checkpoint
+        self._threads = threads or communicator.threads
+        self._progress = progress and communicator.is_leader
+        self._stored = checkpoint.read() if checkpoint else {}
+        self.num_stored = len(self._stored)
+
+    def map(
+        self,
+        stage: str,
+        function: Callable[[list[Any]], list[Result]],
+        tasks: Sequence[Task],
+        kind: type[Result],
+        together: int = 1,
+    ) -> list[Result]:
+        """Return every task's result on every rank. `function` takes up to `together` tasks."""
+        names = [f"{stage} {tuple(task)}" for task in tasks]
+        size = max(
+            1, min(together, len(tasks) // (_SHARES * self._threads * self._communicator.size))
+        )
+        own = [
+            i
+            for i in range(len(tasks))
+            if i // size % self._communicator.size == self._communicator.rank
+        ]
+        records = {i: self._stored.pop(names[i]) for i in own if names[i] in self._stored}
+        results = {i: kind(**{n: r[n] for n in r.dtype.names or ()}) for i, r in records.items()}
+        missing = [index for index in own if index not in results]
+        groups = [missing[start : start + size] for start in range(0, len(missing), size)]
+        # Cost falls with the distance from Γ: a scattered order makes the time left honest.
+        groups = [groups[i] for i in np.argsort(kronecker_points(0, len(groups), 1)[:, 0])]
+        # Each thread works on its own grid point, so BLAS must not start more.
+        with (
+            _blas().limit(limits=1, user_api="blas"),
+            Progress(stage, len(missing), shown=self._progress) as progress,
+            ThreadPoolExecutor(self._threads) as pool,
+        ):
+            try:
+                finished = pool.map(lambda group: function([tasks[i] for i in group]), groups)
+                for index, result in zip(
+                    chain(*groups), chain.from_iterable(finished), strict=True
+                ):
+                    results[index] = result
+                    if self.checkpoint:
+                        self.checkpoint.add(names[index], vars(result))
+                    progress.advance()
+            except BaseException:
+                pool.shutdown(cancel_futures=True)
+                if self.checkpoint:
+                    self.checkpoint.flush()
+                raise
+        for part in self._communicator.gather(results):
+            results |= part
+        return [results[index] for index in range(len(tasks))]

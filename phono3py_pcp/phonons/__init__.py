@@ -1,0 +1,1 @@
+"""The mesh, its symmetry and its tetrahedra."""

@@ -1,0 +1,1 @@
+"""Linewidths from sampled processes."""

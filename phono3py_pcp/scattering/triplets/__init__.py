@@ -1,0 +1,1 @@
+"""Three-phonon linewidths: the fused sum over triplets."""

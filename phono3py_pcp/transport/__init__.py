@@ -1,0 +1,1 @@
+"""From linewidths to κ and its error: the plan, the effort and the self-check."""

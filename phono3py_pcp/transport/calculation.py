@@ -1,0 +1,28 @@
+"""What phono3py has prepared by the time that it needs linewidths."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from phono3py_pcp.scattering.integration import Integration
+from phono3py_pcp.tensors.arrays import Ints
+from phono3py_pcp.transport.rta import Transport
+
+
+@dataclass(frozen=True, eq=False)
+class Calculation:
+    """The modes to compute, and what their linewidths are for."""
+
+    integration: Integration
+    grid_points: Ints
+    bands: Ints
+    transport: Transport | None = None  # None where these modes give no κ
+    is_direct: bool = False  # the direct solution, not the RTA
+    needs_all_triplets: bool = False  # phono3py sums or stores the dense |V|² itself
+    potential_scale: float = 1.0  # the square of --freq-scale
+    is_verbose: bool = False
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The numbers of grid points and of bands."""
+        return len(self.grid_points), len(self.bands)

@@ -1,0 +1,41 @@
+"""What a user can choose about the rates."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Literal
+
+from phono3py_pcp.errors import PCPError
+from phono3py_pcp.limits import MOST_SAMPLES
+from phono3py_pcp.tensors.fit_record import check_seed, is_count, is_positive
+
+Samples = int | Literal["all"] | None
+
+
+@dataclass(frozen=True)
+class RateSettings:
+    """The arguments of `attach` that are no tensors."""
+
+    tolerance: float | None = 0.01
+    sigma4: float | None = None  # THz; None adapts to the mesh
+    samples: Samples = None  # four-phonon pairs (q1, q2) a grid point; None has noise targets
+    samples3: Samples = None  # triplets a grid point; None samples only dense meshes
+    seed: int = 0
+    device: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.tolerance is not None and not (is_positive(self.tolerance) and self.tolerance < 1):
+            raise PCPError(
+                "The tolerance is a relative error between 0 and 1 (0.01 is 1 %), not "
+                f"{self.tolerance!r}."
+            )
+        if self.sigma4 is not None and not is_positive(self.sigma4):
+            raise PCPError(f"The four-phonon sigma must be positive, not {self.sigma4!r}.")
+        for samples in self.samples, self.samples3:
+            if samples not in (None, "all") and not is_count(samples, 1, MOST_SAMPLES):
+                raise PCPError(f"Samples must be from 1 to {MOST_SAMPLES} or all, not {samples!r}.")
+        check_seed(self.seed)
+
+    def samples_of(self, order: int) -> Samples:
+        """Return what was asked for one order."""
+        return self.samples3 if order == 3 else self.samples

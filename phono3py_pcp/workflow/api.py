@@ -1,0 +1,185 @@
+"""The functions that a script calls."""
+
+from __future__ import annotations
+
+import os
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+from phono3py import Phono3py
+from phonopy import Phonopy
+from phonopy.structure.atoms import PhonopyAtoms
+
+from phono3py_pcp.bridge.convert.cells import CellSource
+from phono3py_pcp.bridge.convert.harmonic import crystal_of, is_verbose, supercell_of
+from phono3py_pcp.bridge.convert.phonopy_objects import as_phono3py
+from phono3py_pcp.errors import PCPError
+from phono3py_pcp.formats import shengbte, supercell_array
+from phono3py_pcp.formats.factors import Factors
+from phono3py_pcp.tensors.energy import Anharmonic, anharmonic
+from phono3py_pcp.tensors.expansion import expand
+from phono3py_pcp.tensors.fit_record import FitSettings
+from phono3py_pcp.tensors.force_constants import ForceConstants
+from phono3py_pcp.transport.settings import RateSettings, Samples
+from phono3py_pcp.workflow.attachment import Attachment
+from phono3py_pcp.workflow.factors import fit, silent
+from phono3py_pcp.workflow.inputs import Inputs
+from phono3py_pcp.workflow.sources import Source, read_source
+
+
+def compress(
+    phonon: Phono3py | Phonopy,
+    force_constants: Source = None,
+    *,
+    rank: int | Literal["auto", "full"] | None = "auto",
+    order: int | None = None,
+    cell: CellSource = None,
+    metric: str = "thermal",
+    cutoff: float | None = None,
+    sum_rule: bool = True,
+    penalty: float = 0.0,
+    seed: int = 0,
+    device: str | None = None,
+    verbose: bool | None = None,
+) -> Factors | ForceConstants:
+    """Fit PCP factors to force constants of any order.
+
+    Args:
+        phonon: Gives the crystal and the phonons.
+        force_constants: A file of any supported kind, an array in phono3py's layout or a
+            `Phono4py` object. The default is the fc3 of `phonon`.
+        rank: The number of terms. "auto" grows it until the fit is good enough. "full"
+            fits nothing and returns the checked force constants, which `attach` takes too.
+        order: Which order to take from a file that holds several.
+        cell: The cell that ShengBTE text was made for, where that is not the primitive cell.
+        metric: "thermal" weights errors as they enter the rates; "frobenius" is the paper's.
+        cutoff: The support radius in Å. The default follows the tensor.
+        sum_rule: Whether every factor vector obeys the acoustic sum rule.
+        penalty: The weight of the error of the deformation potential.
+        seed: Seeds the starting factors.
+        device: A torch device. The default is a GPU if there is one.
+        verbose: Whether to show progress and the table of losses. The default does so when
+            the rank is automatic or `phonon` has a log level.
+
+    Returns:
+        Factors that `attach`, `inspect`, `evaluate` and `export` take, and that can be saved.
+        Force constants are in eV/Å^n, and an array has shape (atoms of the primitive cell or
+        supercell, supercell atoms, ..., 3, ..., 3).
+
+    Raises:
+        PCPError: If the force constants cannot be read or do not fit the crystal.
+
+    Example:
+        factors = pcp.compress(ph3, "FORCE_CONSTANTS_4TH", rank=48)
+        print(factors.losses.thermal)
+    """
+    settings = FitSettings(
+        "auto" if rank in (None, "full") else rank, metric, cutoff, sum_rule, penalty, seed
+    )
+    ph3 = as_phono3py(phonon)
+    tensor = read_source(ph3, force_constants, order=order, cell=cell)
+    if isinstance(tensor, Factors):
+        raise PCPError("These are factors already: pass them to attach, or read them with load.")
+    if rank == "full":
+        return tensor
+    if verbose is None:
+        verbose = settings.rank == "auto" or is_verbose(ph3)
+    return fit(ph3, tensor, settings, device, print if verbose else silent)
+
+
+def attach(
+    phonon: Phono3py | Phonopy,
+    fc3: Source = "full",
+    *,
+    fc4: Source = None,
+    tolerance: float | None = 0.01,
+    sigma4: float | None = None,
+    samples: Samples = None,
+    samples3: Samples = None,
+    seed: int = 0,
+    device: str | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+) -> Phono3py:
+    """Make one Phono3py object compute with our vertex, and return it.
+
+    Args:
+        phonon: The object. For a Phonopy object, a new Phono3py object is made.
+        fc3: Factors; or force constants as `compress` takes them, which stay uncompressed.
+            "full" is the object's own fc3.
+        fc4: The same for four-phonon scattering.
+        tolerance: The relative error allowed in κ. None turns the self-check off.
+        sigma4: The four-phonon Gaussian's standard deviation in THz; by default adaptive.
+        samples: Four-phonon pairs of wave vectors for each grid point, or "all". The default
+            samples until the noise is under 0.3 % in κ and 5 % in the median mode.
+        samples3: Triplets for each grid point, or "all". The default samples dense meshes only.
+        seed: Seeds the sampling and the self-check.
+        device: A torch device for the rates. The default is the numba kernels.
+        checkpoint: A folder in which an interrupted run keeps its finished grid points.
+
+    Returns:
+        The object. After `run_thermal_conductivity`, `thermal_conductivity.pcp` is the report.
+        Later changes to its fc2, masses and Born charges are followed, and so are those to an
+        fc3 that was attached as "full". Beside factors, a changed fc3 is refused.
+
+    Example:
+        pcp.attach(ph3, "full", fc4="fc4.hdf5")
+        ph3.mesh_numbers = [19, 19, 19]
+        ph3.init_phph_interaction()
+        ph3.run_thermal_conductivity(temperatures=[300])
+        print(ph3.thermal_conductivity.kappa, ph3.thermal_conductivity.pcp.kappa_error)
+    """
+    settings = RateSettings(tolerance, sigma4, samples, samples3, seed, device)
+    ph3 = as_phono3py(phonon)
+    is_own = isinstance(fc3, str) and fc3 == "full"
+    tensors = {3: read_source(ph3, None if is_own else fc3, order=3)}
+    if fc4 is not None:
+        tensors[4] = read_source(ph3, fc4, order=4)
+    folder = None if checkpoint is None else Path(checkpoint)
+    inputs = Inputs(tensors, settings, checkpoint_folder=folder)
+    Attachment(ph3, inputs, follows_fc3=is_own or fc3 is None).install()
+    return ph3
+
+
+def evaluate(factors: Factors, supercell: PhonopyAtoms, displacements: ArrayLike) -> Anharmonic:
+    """Return the anharmonic energy, forces and descriptors of a displaced supercell.
+
+    Args:
+        factors: Of any order; only the part of that order is returned.
+        supercell: Any undisplaced supercell of the crystal, in Å.
+        displacements: In Å, of shape (atoms, 3), or (..., atoms, 3) for several at once.
+
+    Returns:
+        `energy` (...) in eV, `forces` (..., atoms, 3) in eV/Å, and `descriptors`
+        (..., cells, rank, n) in Å: the overlaps of the factor vectors with the displacements.
+
+    Example:
+        forces = pcp.evaluate(factors, ph3.supercell, displacements).forces
+    """
+    return anharmonic(factors.model, crystal_of(supercell), np.asarray(displacements, dtype=float))
+
+
+def export(phonon: Phono3py | Phonopy, source: Source, path: str | os.PathLike[str]) -> None:
+    """Write factors, expanded, or force constants for other codes.
+
+    Args:
+        phonon: Gives the supercell and the primitive cell.
+        source: Factors, or force constants as `compress` takes them.
+        path: A name that ends in `.hdf5` gives phono3py's compact array on the supercell; any
+            other gives ShengBTE text for the primitive cell. Both are in eV and Å. An existing
+            file is not replaced.
+
+    Example:
+        pcp.export(ph3, factors, "FORCE_CONSTANTS_3RD")
+    """
+    ph3, path = as_phono3py(phonon), Path(path)
+    if path.exists():
+        raise PCPError(f"{path} exists and may be the original. Choose another name, or remove it.")
+    found = read_source(ph3, source)
+    tensor = expand(found.model) if isinstance(found, Factors) else found
+    tensor = tensor.rewrapped(crystal_of(ph3.primitive))
+    if path.suffix in (".hdf5", ".h5"):
+        supercell_array.write(path, tensor, supercell_of(ph3))
+    else:
+        shengbte.write(path, tensor)

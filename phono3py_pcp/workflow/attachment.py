@@ -1,0 +1,153 @@
+"""Our inputs on one Phono3py object, whose methods then lead to `run`."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+from phono3py import Phono3py
+
+from phono3py_pcp.bridge.convert.harmonic import crystal_of, is_verbose, own_fc3
+from phono3py_pcp.bridge.hooks import methods
+from phono3py_pcp.bridge.hooks.calculator import CalculatorHooks
+from phono3py_pcp.bridge.hooks.output import Output
+from phono3py_pcp.bridge.hooks.table import replace_on
+from phono3py_pcp.devices import torch_device, uses_torch_kernels
+from phono3py_pcp.errors import PCPError, PCPWarning
+from phono3py_pcp.formats.factors import Factors
+from phono3py_pcp.scattering.coupling import Coupling
+from phono3py_pcp.tensors.arrays import digest_of
+from phono3py_pcp.transport.calculation import Calculation
+from phono3py_pcp.workflow.inputs import Inputs, coupling_of
+from phono3py_pcp.workflow.record import print_summary, write_record
+from phono3py_pcp.workflow.report import Report
+from phono3py_pcp.workflow.run import run
+from phono3py_pcp.workflow.sources import read_source, with_own_fc3
+
+
+class Attachment:
+    """Stands in for some methods of one object, and follows what is changed on it.
+
+    `follows_fc3` says that the third order is the object's own fc3, uncompressed.
+    """
+
+    def __init__(self, ph3: Phono3py, inputs: Inputs, *, follows_fc3: bool = False) -> None:
+        if uses_torch_kernels(inputs.settings.device):
+            torch_device(inputs.settings.device)
+        self._ph3, self._inputs, self._follows_fc3 = ph3, inputs, follows_fc3
+        if isinstance(third := inputs.tensors[3], Factors):
+            self._set_third(with_own_fc3(ph3, third))
+        self._fc3_digest = digest_of(ph3.fc3, ph3.fc3_nonzero_indices)
+        earlier = _attachment_of(ph3)
+        self._harmonic_digest: str = (
+            earlier._harmonic_digest if earlier else methods.harmonic_digest(ph3, as_solved=True)
+        )
+
+    def install(self) -> None:
+        """Make the object use these inputs, in an interaction that it already has, too."""
+        methods.use_vertex(self._ph3, self._third, self._inputs.settings.device)
+        replace_on(
+            self._ph3,
+            init_phph_interaction=self._init,
+            run_thermal_conductivity=self._run_conductivity,
+            **{name: partial(self._run_spectrum, name) for name in methods.SPECTRA},
+        )
+
+    @property
+    def _third(self) -> Coupling:
+        return coupling_of(self._inputs.tensors[3], crystal_of(self._ph3.primitive))
+
+    def _set_third(self, found: Any) -> None:
+        self._inputs = replace(self._inputs, tensors={**self._inputs.tensors, 3: found})
+
+    def _init(self, *args: Any, **options: Any) -> None:
+        ph3 = self._ph3
+        self._follow_fc3()
+        plain = partial(type(ph3).init_phph_interaction, ph3, *args, **options)
+        methods.init_interaction(ph3, self._third, self._inputs.settings.device, plain)
+        self._harmonic_digest = methods.harmonic_digest(ph3)
+
+    def _run_conductivity(self, *args: Any, **options: Any) -> Any:
+        self._follow_changes()
+        ph3, inputs = self._ph3, self._inputs
+        methods.warn_of_imaginary_modes(ph3)
+        report = Report(
+            inputs.factors, inputs.settings, unchecked=["the rates were read from files"]
+        )
+
+        def compute(calculation: Calculation) -> Report:
+            nonlocal report
+            return (report := run(inputs, calculation))
+
+        communicator, orders = inputs.communicator, inputs.tensors.keys()
+        hooks = CalculatorHooks(compute, orders, communicator, inputs.settings.samples3 == "all")
+        output = Output(lambda *file: write_record(report, *file), communicator.is_leader, orders)
+        with output.active():
+            result = hooks(partial(type(ph3).run_thermal_conductivity, ph3, *args, **options))
+        vars(ph3.thermal_conductivity)["pcp"] = report
+        if report.checkpoint is not None and communicator.is_leader:
+            report.checkpoint.remove()  # only now are the results safe in phono3py's files
+        if hooks.is_verbose:
+            print_summary(report)
+        return result
+
+    def _run_spectrum(self, name: str, *args: Any, **options: Any) -> Any:
+        if len(self._inputs.tensors) > 1:
+            raise PCPError(
+                "Self-energies and spectral functions are of third order only: leave fc4 out."
+            )
+        self._follow_changes()
+        ph3, inputs = self._ph3, self._inputs
+        record = partial(write_record, Report(inputs.factors, inputs.settings))
+        with Output(record, inputs.communicator.is_leader).active():
+            result = getattr(type(ph3), name)(ph3, *args, **options)
+        if inputs.factors[3] is not None:
+            message = "the self-check covers kappa in the RTA only; this result is NOT CHECKED."
+            if is_verbose(ph3):
+                print(f"phono3py-pcp: {message}")
+            elif inputs.settings.tolerance is not None:
+                warnings.warn(f"{name}: {message}", PCPWarning, stacklevel=2)
+        return result
+
+    def _follow_changes(self) -> None:
+        self._follow_fc3()
+        if (digest := methods.harmonic_digest(self._ph3)) != self._harmonic_digest:
+            methods.solve_phonons_anew(self._ph3)
+            self._harmonic_digest = digest
+
+    def _follow_fc3(self) -> None:
+        """Take up a changed fc3 where it is the one in use; else the change would be lost."""
+        ph3, third = self._ph3, self._inputs.tensors[3]
+        digest = digest_of(ph3.fc3, ph3.fc3_nonzero_indices)
+        if ph3.fc3 is None or digest == self._fc3_digest:
+            return
+        if self._follows_fc3:
+            self._set_third(read_source(ph3, None))
+            methods.use_vertex(ph3, self._third, self._inputs.settings.device)
+        elif own_fc3(ph3).digest != third.digest:
+            raise PCPError(
+                "fc3 was changed after attach, but the attached factors or force constants do not "
+                "follow it. Compress it again if need be, and attach again."
+            )
+        self._fc3_digest = digest
+
+
+def _attachment_of(ph3: Phono3py) -> Attachment | None:
+    found = getattr(vars(ph3).get("init_phph_interaction"), "__self__", None)
+    return found if isinstance(found, Attachment) else None
+
+
+@contextmanager
+def suspended(ph3: Phono3py) -> Iterator[None]:
+    """Leave an object with the attachment that it has now, whatever is attached meanwhile."""
+    attachment = _attachment_of(ph3)
+    try:
+        yield
+    finally:
+        methods.detach(ph3)
+        if attachment is not None:
+            attachment.install()
