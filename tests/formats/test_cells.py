@@ -48,7 +48,8 @@ FILES = {
     "CONTROL from single elements on": (
         OURS,
         "&crystal\n lfactor=0.54\n lattvec(1,1)=0 .5 .5,\n lattvec(1,2)=.5 0 .5 .5 .5 0\n"
-        " elements(1)='Ga' 'P'\n types(1)=1 2\n positions(1,1)=3*0\n positions(1:3,2)=3*.75\n&end\n",
+        " elements(1)='Ga' 'P'\n types(1)=1 2\n"
+        " positions(1,1)=3*0\n positions(1:3,2)=3*.75\n&end\n",
     ),
     "CONTROL row by row": (
         OURS,

@@ -17,6 +17,7 @@ from helpers import (
 )
 
 import phono3py_pcp as pcp
+from phono3py_pcp.scattering.sampled.mode_tables import build_mode_tables
 
 SIGMA, TEMPERATURES = 0.9, [0, 200, 900]
 
@@ -129,12 +130,14 @@ def test_normal_processes_equal_those_of_a_direct_sum():
     assert relative(datasets("kappa-m333.hdf5")["gamma_4ph_N"][0, 3], expected) < 1e-4
 
 
-def test_the_adaptive_gaussian_is_narrow_enough(ph3, factors4):
-    def rates(mesh, sigma):
-        pcp.attach(ph3, fc4=factors4.source, sigma4=sigma, samples=2**15, tolerance=None)
-        return conductivity(ph3, mesh, grid_points=[1]).pcp.gamma_4ph
-
-    assert rates([8, 8, 8], None) == pytest.approx(rates([8, 8, 8], 0.1), rel=0.1)
+def test_the_adaptive_gaussian_is_a_share_of_the_spread_over_a_cell_of_the_mesh():
+    ph3, size = crystals.build("triclinic"), 12
+    result = conductivity(pcp.attach(ph3), [size] * 3, is_kappa_star=False)
+    slopes = result.group_velocities @ np.linalg.inv(ph3.primitive.cell) / size
+    spread = (slopes**2).sum(axis=2).mean() / 12  # the variance of a linear function over a cell
+    tables = build_mode_tables(result.pcp.calculation.integration, None)
+    # The documented share is 0.4, and each mode borrows a quarter of the mean.
+    assert tables.variances[tables.frequency_ids].mean() == pytest.approx(0.2 * spread, rel=0.15)
 
 
 def test_noise_leaves_no_rate_below_zero(ph3, factors4):

@@ -1,11 +1,14 @@
 """The self-check, against κ from phono3py."""
 
+from dataclasses import replace
+
 import crystals
 import numpy as np
 import pytest
 from helpers import conductivity
 
 import phono3py_pcp as pcp
+from phono3py_pcp.transport.check import check
 
 MESH, TEMPERATURES = [9, 9, 8], [0, 100, 300, 1000]
 
@@ -74,10 +77,13 @@ def test_the_direct_solution_reports_the_error_of_its_vertex(ph3):
     assert report.kappa_rta_error == pytest.approx(pure / exact - 1, abs=0.015)
 
 
-def test_the_bound_holds_for_nearly_every_seed(ph3, factors3):
-    exact, covered = conductivity(pcp.attach(ph3, "full"), MESH, TEMPERATURES), []
-    for seed in range(20):
-        pcp.attach(ph3, factors3, seed=seed).run_thermal_conductivity(temperatures=TEMPERATURES)
-        result = ph3.thermal_conductivity
-        covered.append((errors(result, exact) <= result.pcp.kappa_error[:, 1:]).all())
-    assert sum(covered) >= 19
+def test_the_bound_holds_for_nearly_every_seed_where_errors_have_heavy_tails(ph3):
+    report = conductivity(pcp.attach(ph3, "full"), [12, 12, 10]).pcp
+    exact, transport, covered = report.linewidths[3], report.calculation.transport, 0
+    for seed in range(200):
+        errors = 0.03 * np.random.default_rng(seed).standard_t(4, exact.samples.shape)
+        model = replace(exact, parts=exact.parts * np.exp(errors))
+        found = check(model, 0.0, lambda _: exact, report.calculation, 0.01, seed)
+        error = transport.kappa(found.linewidths.gamma) / transport.kappa(exact.gamma) - 1
+        covered += (np.abs(error) <= found.bound).all()
+    assert covered >= 198
