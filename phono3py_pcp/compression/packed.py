@@ -11,9 +11,11 @@ import torch
 
 from phono3py_pcp.tensors.permanent import Permanents, without
 
+_SLABS = 16  # one cache line along the last axis
+
 
 class PackedTarget:
-    """A symmetric tensor as a matrix: sorted rests of indices by sorted pairs."""
+    """The symmetric part of a tensor as a matrix: sorted rests of indices by sorted pairs."""
 
     def __init__(self, dense: torch.Tensor) -> None:
         order, dimension = dense.dim(), len(dense)
@@ -25,8 +27,21 @@ class PackedTarget:
         pair_of[pairs[0], pairs[1]] = pair_of[pairs[1], pairs[0]] = np.arange(pairs.shape[1])
         self._pair_of = torch.from_numpy(pair_of.ravel()).to(dense.device)
         self._rests = torch.tensor(rests, device=dense.device).T.contiguous()
+        self.matrix = dense.new_empty(len(rests), pairs.shape[1])
+        # Slab by slab of the first index, since a copy of the whole may not fit.
         columns = np.ravel_multi_index(tuple(np.array(rests).T), (dimension,) * (order - 2))
-        self.matrix = dense.view(-1, dimension**2)[columns][:, pairs[0] * dimension + pairs[1]]
+        slabs, rows = np.divmod(columns, dimension ** (order - 3))
+        for start in range(0, dimension, _SLABS):
+            count = min(_SLABS, dimension - start)
+            summed = dense[start : start + count].clone(memory_format=torch.contiguous_format)
+            for axis in range(1, order):
+                summed += dense.narrow(axis, start, count).transpose(0, axis)
+            for slab in range(count):
+                own = np.flatnonzero(slabs == start + slab)
+                matrix = _symmetrized(summed[slab]).view(-1, dimension**2)[rows[own]]
+                self.matrix[own[0] : own[-1] + 1] = (
+                    matrix[:, pairs[0] * dimension + pairs[1]] / order
+                )
         self.matrix /= torch.tensor(repeats).to(dense)[:, None]
         self.dimension, self.order = dimension, order
 
@@ -48,3 +63,12 @@ class PackedTarget:
         partners = vectors[:, [[j, i] for i, j in couples]].permute(1, 3, 2, 0).flatten(0, 1)
         found = partners @ matrices.view(-1, dimension, dimension)
         return found.view(-1, terms, 2, dimension).permute(3, 0, 2, 1).flatten(1, 2)[:, :order]
+
+
+def _symmetrized(dense: torch.Tensor) -> torch.Tensor:
+    for count in range(2, dense.dim() + 1):  # symmetric in count - 1 indices, then in count
+        summed = dense.clone()
+        for other in range(count - 1):
+            summed += dense.transpose(other, count - 1)
+        dense = summed.div_(count)
+    return dense

@@ -31,6 +31,9 @@ def build_targets(
     tensor: ForceConstants, metric: Metric, bases: list[Basis], like: torch.Tensor
 ) -> list[PackedTarget]:
     """Return for each basis the T with <model, Φ> = Σ_ξ T(x_1, ..., x_n), penalty included."""
+    entries = sum(len(basis.vectors) ** tensor.order for basis in bases)
+    if entries > _SHARED_ENTRIES * 2 and len(bases) > 1:  # then hold one dense tensor at a time
+        return [build_targets(tensor, metric, [basis], like)[0] for basis in bases]
     totals = _restrict(tensor, metric, bases, like)
     if bases[0].strain_scale > 0:
         # Any of the n indices may be the strained one.
@@ -39,8 +42,8 @@ def build_targets(
             lower = _restrict(part.scaled(weight), metric, bases, like)
             for total, basis, rest in zip(totals, bases, lower, strict=True):
                 moments = torch.from_numpy(basis.moments[component]).to(like)
-                total.view(len(total), -1).addr_(moments, rest.view(-1))
-    return [PackedTarget(_symmetrized(totals.pop(0))) for _ in bases]
+                total.addcmul_(moments.view(-1, *[1] * rest.dim()), rest)
+    return [PackedTarget(totals.pop(0)) for _ in bases]
 
 
 def _restrict(
@@ -68,12 +71,21 @@ def _restrict(
         for total, basis in zip(totals, bases, strict=True):
             _add_shifts(total, shared, spreads[:left], _columns(basis, metric, size))
 
-    for index, basis in enumerate(bases):
-        vectors = torch.from_numpy(basis.vectors).to(like)
-        for _ in range(order):
-            totals[index] = totals[index].view(len(vectors), -1).T @ vectors
-        totals[index] = totals[index].view((vectors.shape[1],) * order)
-    return totals
+    return [_in_basis(total, basis, order) for total, basis in zip(totals, bases, strict=True)]
+
+
+def _in_basis(total: torch.Tensor, basis: Basis, order: int) -> torch.Tensor:
+    """Take each index from the sites to the basis, in place."""
+    vectors = torch.from_numpy(basis.vectors).to(total)
+    size, dimension = vectors.shape
+    for columns in total.split(max(1, _BATCH_ENTRIES // size), dim=1):
+        columns[:dimension] = vectors.T @ columns
+    for slab in total[:dimension]:
+        rest = slab
+        for _ in range(order - 1):
+            rest = rest.view(size, -1).T @ vectors
+        slab[: rest.numel()] = rest.view(-1)
+    return total[:dimension, : dimension ** (order - 1)].unflatten(1, (dimension,) * (order - 1))
 
 
 def _columns(basis: Basis, metric: Metric, size: int) -> torch.Tensor:
@@ -106,11 +118,14 @@ def _gather_stars(tensor: ForceConstants) -> Iterator[_Star]:
     """Reorder each block to have its most central site first and the rest by distance.
 
     Only the symmetric part of a tensor meets the model, so this loses nothing, and it
-    leaves few distinct sites at the early indices.
+    leaves few distinct sites at the early indices. Above third order, a site that occurs twice
+    goes first. Most blocks have one, and then share their second site too.
     """
     rows = np.arange(len(tensor.atoms))[:, None]
     distances = tensor.pair_distances().round(4)
-    centres = (distances.max(axis=2) + 1e-3 * distances.sum(axis=2)).argmin(axis=1)
+    is_single = (distances == 0).sum(axis=2) == 1
+    remoteness = distances.max(axis=2) + 1e-3 * distances.sum(axis=2)
+    centres = (remoteness + remoteness.max() * is_single * (tensor.order > 3)).argmin(axis=1)
     indices = np.argsort(distances[rows[:, 0], centres], axis=1, kind="stable")
     values = np.empty_like(tensor.values)
     permutations, labels = unique_rows(indices)
@@ -137,12 +152,3 @@ def _dense_stars(sites: Ints, values: Floats) -> Iterator[_Star]:
     dense = np.zeros([n for found in distinct for n in (len(found), 3)])
     dense[tuple(index for place in places for index in (place, slice(None)))] = values
     yield _Star(list(distinct), dense.reshape(shape))
-
-
-def _symmetrized(dense: torch.Tensor) -> torch.Tensor:
-    for count in range(2, dense.dim() + 1):  # symmetric in count - 1 indices, then in count
-        summed = dense.clone()
-        for other in range(count - 1):
-            summed += dense.transpose(other, count - 1)
-        dense = summed.div_(count)
-    return dense

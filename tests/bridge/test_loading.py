@@ -79,7 +79,7 @@ def kappa_or_none(folder, line):
             pass
         except KeyError:  # plain phono3py, making fc3 from single displacements
             assert "--pcp" not in line
-        return datasets(KAPPA)["kappa"] if KAPPA.exists() else None
+        return datasets(KAPPA)["mode_kappa"] if KAPPA.exists() else None
 
 
 @pytest.mark.filterwarnings("ignore")
@@ -107,7 +107,9 @@ def test_each_yaml_beside_each_mix_of_files(kind, has_fc2, has_fc3, tmp_path_fac
 
 
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize("option", ["--no-fc-symmetry", "--fc-calc symfc", "--magmom 1 -1"])
+@pytest.mark.parametrize(
+    "option", ["--no-fc-symmetry", "--fc-calc traditional", "--magmom 0 0 1 0 0 -1"]
+)
 def test_options_reach_a_phonopy_yaml(option, tmp_path_factory):
     ph3, scratch = crystals.build("magnetic"), tmp_path_factory.mktemp("runs")
     write_fc3_to_hdf5(ph3.fc3, p2s_map=ph3.primitive.p2s_map)
