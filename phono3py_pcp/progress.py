@@ -12,12 +12,17 @@ _SECONDS_BETWEEN_LINES = 10.0
 
 
 class Progress:
-    """Counts steps, with an estimate of the time left where their total is known."""
+    """Counts steps. With a `total`, the time left follows their share of the `work`."""
 
-    def __init__(self, label: str, total: int | None, *, shown: bool) -> None:
-        on_terminal = shown and sys.stderr.isatty()
-        self._bar = tqdm(desc=label, total=total, delay=0.5, leave=False) if on_terminal else None
-        self._label, self._total, self._shown, self._done = label, total, shown, 0
+    def __init__(self, label: str, total: int | None, *, shown: bool, work: float = 0.0) -> None:
+        self._work, self._bar = work or total, None
+        if shown and sys.stderr.isatty():
+            layout = "{l_bar}{bar}| {elapsed}, {remaining} left{postfix}" if total else None
+            self._bar = tqdm(
+                desc=label, total=self._work, delay=0.5, leave=False, bar_format=layout
+            )
+        self._label, self._total, self._shown = label, total, shown
+        self._done, self._work_done = 0, 0.0
         self._start = self._last_line = time.monotonic()
 
     def __enter__(self) -> Self:
@@ -27,17 +32,18 @@ class Progress:
         if self._bar is not None:
             self._bar.close()
 
-    def advance(self, steps: int = 1, note: str = "") -> None:
+    def advance(self, steps: int = 1, note: str = "", work: float = 0.0) -> None:
         """Count finished steps."""
-        self._done += steps
+        work = min(work or steps, self._work - self._work_done) if self._work else steps
+        self._done, self._work_done = self._done + steps, self._work_done + work
         now = time.monotonic()
         if self._bar is not None:
             self._bar.set_postfix_str(note, refresh=False)
-            self._bar.update(steps)
+            self._bar.update(work)
         elif self._shown and now - self._last_line >= _SECONDS_BETWEEN_LINES:
             self._last_line, elapsed = now, now - self._start
             line = f"{self._label}: {self._done} steps in {tqdm.format_interval(elapsed)}"
-            if self._total:
-                left = tqdm.format_interval(elapsed * (self._total / self._done - 1))
+            if self._work:
+                left = tqdm.format_interval(elapsed * (self._work / self._work_done - 1))
                 line = f"{self._label}: {self._done} of {self._total}, about {left} left"
             print(line + (f", {note}" if note else ""), file=sys.stderr, flush=True)

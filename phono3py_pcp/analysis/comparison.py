@@ -19,6 +19,7 @@ from phono3py_pcp.errors import PCPError, PCPWarning
 from phono3py_pcp.formats import kappa as kappa_file
 from phono3py_pcp.formats.factors import Factors
 from phono3py_pcp.formats.kappa import Conductivity
+from phono3py_pcp.scattering.sampled.tuples import REPLICAS
 from phono3py_pcp.tensors.arrays import Floats
 from phono3py_pcp.tensors.fit_record import FitSettings
 from phono3py_pcp.tensors.force_constants import ForceConstants
@@ -32,6 +33,7 @@ from phono3py_pcp.workflow.sources import Source, read_source
 
 # By order, the tensor and the fits to try on it; None stands for "full".
 Candidates = dict[int, tuple[ForceConstants | Factors, Sequence[FitSettings | None]]]
+_DRAWS_A_POINT = 2**15
 _ROOM_TEMPERATURE = 300.0
 # Rates below this share of the largest are round-off, and have no relative error.
 _NEGLIGIBLE = 1e-9
@@ -242,17 +244,19 @@ def run_comparison(
         for found, fits in candidates.values()
     ]
 
+    # A fixed effort, so that all runs take the same processes.
+    if settings.samples in (None, "auto"):
+        pairs = _DRAWS_A_POINT // (3 * len(ph3.primitive)) ** 2
+        settings = replace(settings, samples=max(pairs, REPLICAS))
+    if settings.samples3 == "auto":
+        settings = replace(settings, samples3=None)
+
     def run(tensors: Any) -> Conductivity:
         Attachment(ph3, Inputs(dict(zip(candidates, tensors, strict=True)), settings)).install()
         return job.run()
 
     with suspended(ph3), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The direct solution is not corrected", PCPWarning)
-        if (
-            4 in candidates and settings.samples is None
-        ):  # settle the effort, so that all runs sample alike
-            run([choice[0][0] for choice in choices])
-            settings = replace(settings, samples=ph3.thermal_conductivity.pcp.mean_samples)
         say("Running the uncompressed reference ...")
         detach(ph3)
         reference = job.run() if by_phono3py else run(sources.values())

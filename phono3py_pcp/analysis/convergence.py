@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import os
 import warnings
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -15,12 +15,18 @@ from phono3py import Phono3py
 from phono3py_pcp.analysis.extrapolation import FITTED, extrapolate, spacings_of, vacuum_axes
 from phono3py_pcp.bridge.convert.harmonic import crystal_of
 from phono3py_pcp.errors import PCPError, PCPWarning
-from phono3py_pcp.tensors.arrays import Floats, Ints
-from phono3py_pcp.transport.error import NOISE_DEVIATIONS
+from phono3py_pcp.formats.kappa import Conductivity
+from phono3py_pcp.tensors.arrays import Bools, Floats, Ints
+from phono3py_pcp.transport.rta import counts
+from phono3py_pcp.transport.settings import DEFAULT_TOLERANCE
+from phono3py_pcp.workflow.attachment import settings_of
 from phono3py_pcp.workflow.factors import Say, silent
-from phono3py_pcp.workflow.job import Job
+from phono3py_pcp.workflow.job import FIRST_POINTS, Job
 
 _FEWEST = 3
+# Meshes that are chosen: from so many modes, each this much finer along an axis, up to so many
+# entries of eigenvectors, which is 256³ for two atoms.
+_FEWEST_MODES, _GROWTH, _MOST_ENTRIES = 20_000, 2**0.5, 36 * 256**3
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +45,7 @@ class Convergence:
     slope: Floats  # b
     uncertainty: Floats  # of κ∞, about one standard error
     reasons: tuple[tuple[str, ...], ...] = ()  # like limit: why there is none, or ""
+    shortfall: str = ""  # why meshes that were chosen have stopped short of the tolerance
 
     def to_dict(self) -> dict[str, Any]:
         """Return the figures."""
@@ -80,12 +87,12 @@ class Convergence:
         return [
             f"No limit for {', '.join(listed(*own) for own in components.items())}: {reason}."
             for reason, components in places.items()
-        ]
+        ] + [self.shortfall] * bool(self.shortfall)
 
 
 def converge(
     ph3: Phono3py,
-    meshes: Sequence[int | Sequence[int]],
+    meshes: Sequence[int | Sequence[int]] | None = None,
     *,
     temperatures: Sequence[float] = (300.0,),
     **run_options: Any,
@@ -93,8 +100,10 @@ def converge(
     """Compute κ of an attached object on at least three meshes, and extrapolate.
 
     Args:
-        ph3: It is left on the densest mesh.
-        meshes: Each is three numbers, or the count along the longest reciprocal axis.
+        ph3: It is left on the densest mesh. Attached with "auto", it takes a sample of the grid
+            points, and its last result holds those alone.
+        meshes: Each is three numbers, or the count along the longest reciprocal axis. By default
+            they are refined until the limit is known to the tolerance of `attach`.
         temperatures: In K.
         **run_options: Go to `run_thermal_conductivity`.
 
@@ -103,10 +112,10 @@ def converge(
         W/(m K). A limit that the series does not support is NaN, and a `PCPWarning` says why.
 
     Example:
-        print(pcp.converge(pcp.attach(ph3, "full"), [16, 20, 24, 28]))
+        print(pcp.converge(pcp.attach(ph3, "auto")))
     """
     job = Job(ph3, run_options=run_options | {"temperatures": temperatures})
-    series = run_series(job, mesh_series(ph3, meshes, None), silent)
+    series = run_series(job, None if meshes is None else mesh_series(ph3, meshes, None), silent)
     for line in series.describe_missing_limits():
         warnings.warn(line, PCPWarning, stacklevel=2)
     return series
@@ -114,40 +123,87 @@ def converge(
 
 def mesh_series(ph3: Phono3py, meshes: Sequence[int | Sequence[int]], shape: Ints | None) -> Ints:
     """Return the meshes, coarsest first; single numbers take the proportions of `shape`."""
-    lengths = np.linalg.norm(np.linalg.inv(ph3.primitive.cell), axis=0) if shape is None else shape
-    is_flat = vacuum_axes(crystal_of(ph3.primitive)) if shape is None else np.equal(shape, 1)
-    found = set()
-    for mesh in meshes:
-        if np.shape(mesh) not in ((), (3,)) or np.min(mesh) < 1:
-            raise PCPError(f"A mesh is one or three positive numbers, not {mesh}.")
-        if np.shape(mesh) == ():
-            scaled = np.rint(np.round(np.multiply(mesh, lengths / np.max(lengths)), 6)).clip(min=1)
-            mesh = np.where(is_flat, 1, scaled).astype(int).tolist()
-        found.add(tuple(mesh))  # type: ignore[arg-type]
+    found = {_mesh_of(ph3, mesh, shape) for mesh in meshes}
     series = np.array(sorted(found, key=lambda mesh: (np.prod(mesh, dtype=float), mesh)))
     if len(np.unique(series[-FITTED:].prod(axis=-1))) < _FEWEST:
         raise PCPError(f"Extrapolating needs at least {_FEWEST} meshes of different size.")
     return series
 
 
-def run_series(job: Job, meshes: Ints, say: Say) -> Convergence:
-    """Run a job on each mesh."""
-    job.check_mesh(meshes[-1].tolist())
-    kappa, errors, seconds = [], [], []
-    for mesh in meshes.tolist():
+def _mesh_of(ph3: Phono3py, mesh: int | Sequence[int], shape: Ints | None) -> tuple[int, ...]:
+    if np.shape(mesh) not in ((), (3,)) or np.min(mesh) < 1:
+        raise PCPError(f"A mesh is one or three positive numbers, not {mesh}.")
+    if np.shape(mesh) == (3,):
+        return tuple(np.ravel(mesh).tolist())
+    lengths = np.linalg.norm(np.linalg.inv(ph3.primitive.cell), axis=0) if shape is None else shape
+    is_flat = vacuum_axes(crystal_of(ph3.primitive)) if shape is None else np.equal(shape, 1)
+    scaled = np.rint(np.round(np.multiply(mesh, lengths / np.max(lengths)), 6)).clip(min=1)
+    return tuple(np.where(is_flat, 1, scaled).astype(int).tolist())
+
+
+def run_series(job: Job, meshes: Ints | None, say: Say) -> Convergence:
+    """Run a job on each mesh. With None, refine until the limit is known to the tolerance."""
+    if meshes is not None:
+        job.check_mesh(meshes[-1].tolist())
+    settings, is_flat = settings_of(job.ph3), vacuum_axes(crystal_of(job.ph3.primitive))
+    tolerance = (settings and settings.tolerance) or DEFAULT_TOLERANCE
+    results, points = list[Conductivity](), FIRST_POINTS
+    for mesh in _ever_finer(job) if meshes is None else meshes.tolist():
         job.set_mesh(mesh)
-        result = job.run()
-        kappa.append(result.kappa[:, :3])
-        errors.append(kappa[-1] * (0 if result.stated_error is None else result.stated_error))
-        seconds.append(result.seconds)
+        result, points = job.run_for_kappa(points)
+        results.append(replace(result, frequencies=np.zeros(0), gamma=np.zeros(0), gamma_4ph=None))
         at = np.abs(result.temperatures - 300).argmin()
-        values = " ".join(f"{value:10.3f}" for value in kappa[-1][at])
-        name = "x".join(map(str, mesh))
-        say(
-            f"mesh {name:>11}: kappa at {result.temperatures[at]:g} K {values}  "
-            f"({result.seconds:.1f} s)"
+        values = " ".join(f"{value:10.3f}" for value in result.kappa[at, :3])
+        bound = (
+            "" if result.stated_error is None else f"within {result.stated_error[at].max():.2%}, "
         )
-    series = np.array(kappa), np.array(errors)
-    is_flat = vacuum_axes(crystal_of(job.ph3.primitive))
-    fit = extrapolate(meshes, is_flat, series[0], series[1] / NOISE_DEVIATIONS)
-    return Convergence(meshes, result.temperatures, *series, np.array(seconds), **fit._asdict())
+        say(
+            f"mesh {'x'.join(map(str, mesh)):>11}: kappa at {result.temperatures[at]:g} K "
+            f"{values}  ({bound}{result.seconds:.1f} s)"
+        )
+        if meshes is None and len(results) >= FITTED:
+            series = _series_of(results, is_flat)
+            if (series.uncertainty <= tolerance * np.abs(series.limit))[
+                counts(series.kappa[-1])
+            ].all():
+                return series
+    if meshes is not None:
+        return _series_of(results, is_flat)
+    if len(results) < _FEWEST:
+        raise PCPError("Too few meshes fit in memory to extrapolate from. Name smaller ones.")
+    return replace(
+        _series_of(results, is_flat),
+        shortfall=f"The limit is not known to {tolerance:.2%} for every component and temperature: "
+        "the next mesh would be past the memory, or past the size up to which meshes are chosen. "
+        "Name finer ones, or add boundary scattering, which cuts off the longest waves.",
+    )
+
+
+def _ever_finer(job: Job) -> Iterator[list[int]]:
+    """Yield meshes, while they fit in memory and their modes are not too many."""
+    bands, size, last = 3 * len(job.ph3.primitive), 2.0, 0
+    while True:
+        mesh, size = _mesh_of(job.ph3, round(size), None), size * _GROWTH
+        modes = int(np.prod(mesh)) * bands
+        if modes * bands > _MOST_ENTRIES or size > _MOST_ENTRIES:
+            return
+        if modes >= _FEWEST_MODES and modes > last:
+            try:
+                job.check_mesh(mesh)
+            except PCPError:
+                return
+            yield list(mesh)
+            last = modes
+
+
+def _series_of(results: Sequence[Conductivity], is_flat: Bools) -> Convergence:
+    meshes, kappa = np.array([r.mesh for r in results]), np.array([r.kappa[:, :3] for r in results])
+    bounds, likely = (
+        kappa * [0 * kappa[0] if (own := getattr(r, name)) is None else own for r in results]
+        for name in ("stated_error", "standard_error")
+    )
+    fit, seconds = (
+        extrapolate(meshes, is_flat, kappa, likely),
+        np.array([r.seconds for r in results]),
+    )
+    return Convergence(meshes, results[0].temperatures, kappa, bounds, seconds, **fit._asdict())

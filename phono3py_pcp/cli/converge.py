@@ -6,6 +6,7 @@ import argparse
 from pathlib import Path
 
 from phono3py_pcp.analysis.convergence import mesh_series, run_series
+from phono3py_pcp.bridge.hooks import command
 from phono3py_pcp.cli import common, config
 from phono3py_pcp.cli.options import options_of
 from phono3py_pcp.errors import PCPError
@@ -13,7 +14,8 @@ from phono3py_pcp.parallel.communicator import Communicator
 from phono3py_pcp.workflow.options import attach_options
 
 _DESCRIPTION = (
-    "Compute kappa on the meshes of --meshes, or on five from half of --mesh up to it, and "
+    "Compute kappa on the meshes of --meshes, or on five from half of --mesh up to it, or "
+    "with neither on ever finer ones until the limit is known to the tolerance, and "
     "extrapolate by kappa(N) = kappa_inf - b N^(-1/3)."
 )
 _SHARES_OF_MESH = (0.5, 0.625, 0.75, 0.875, 1.0)
@@ -34,20 +36,21 @@ def main(argv: list[str], communicator: Communicator) -> None:
         ),
     )
     args = config.parse(parser, argv)
+    has_mesh = args.mesh_numbers is not None or command.has_mesh(args)
+    is_open = args.meshes is None and not has_mesh
+    if is_open and args.is_lbte:
+        raise PCPError("With --lbte, converge needs --meshes, or --mesh for the densest.")
     if args.pcp_rank is None and args.pcp_fc3 is None:
-        args.pcp_rank = "full"
+        args.pcp_rank = "auto" if is_open else "full"
     if not args.is_lbte:
         args.is_bterta = True
     if communicator.size > 1 and args.is_lbte:
         raise PCPError("MPI ranks share the grid points of --br only.")
     options, say = options_of(args), common.printer(args)
-    has_mesh = args.mesh_numbers is not None or args.conf_filename is not None
-    if args.meshes is None and not has_mesh:
-        raise PCPError("converge needs --meshes, or --mesh for the densest.")
     if communicator.is_leader:
         common.check_outputs(args.json, args.plot)
 
-    if args.mesh_numbers is None and args.meshes is not None:
+    if is_open or (args.mesh_numbers is None and args.meshes is not None):
         args.mesh_numbers, has_mesh = ["1"] * 3, False  # phono3py insists on one
     job = common.load_job(args, "converge", options, communicator)
     if job.ph3.grid is None or job.ph3.grid.grid_matrix is not None:
@@ -56,12 +59,12 @@ def main(argv: list[str], communicator: Communicator) -> None:
     meshes = args.meshes or [
         round(share * max(job.ph3.grid.D_diag)) or 1 for share in _SHARES_OF_MESH
     ]
-    meshes = mesh_series(job.ph3, meshes, shape)
-    job.check_mesh(meshes[-1].tolist())
-    job.set_mesh(meshes[-1].tolist())  # rank auto chooses its vertex for the densest
-    communicator.require_same({"--meshes": meshes})
+    named = None if is_open else mesh_series(job.ph3, meshes, shape)
+    if named is not None:
+        job.check_mesh(named[-1].tolist())
+    communicator.require_same({"--meshes": named})
     attach_options(job.ph3, options, say, communicator, Path())
-    series = run_series(job, meshes, say)
+    series = run_series(job, named, say)
     if communicator.is_leader:
         print(series)
         common.write_json(args.json, series.to_dict())

@@ -39,12 +39,15 @@ def _number_or(kind: Callable[[str], Any], *words: str) -> Callable[[str], Any]:
 
 
 _RANK = {"type": _number_or(int, "auto", "full"), "metavar": "N|auto|full"}
-_SAMPLES = {"type": _number_or(int, "all"), "metavar": "N|all"}
+_SAMPLES = {"type": _number_or(int, "auto", "all"), "metavar": "N|auto|all"}
 # The default of each is None, so that an option that is given but unused can be refused.
 OPTIONS: dict[str, dict[str, Any]] = {
     "--pcp-rank": {
         **_RANK,
-        "help": f"rank for fc3, up to {MOST_RANK}; full is the fast uncompressed vertex",
+        "help": (
+            f"rank for fc3, up to {MOST_RANK}; auto plans the fastest run inside the tolerance; "
+            "full is the uncompressed vertex with the whole sum"
+        ),
     },
     "--fc4": {
         "metavar": "FILE",
@@ -72,13 +75,13 @@ OPTIONS: dict[str, dict[str, Any]] = {
     "--pcp-samples": {
         **_SAMPLES,
         "help": (
-            "four-phonon pairs of wave vectors a grid point (default: until the noise is under "
-            "0.3%% in kappa and 5%% in the median mode)"
+            "four-phonon pairs of wave vectors a grid point (default: auto with --pcp-rank auto, "
+            "else until the noise is under 0.3%% in kappa and 5%% in the median mode)"
         ),
     },
     "--pcp-samples3": {
         **_SAMPLES,
-        "help": "triplets a grid point (default: all up to about 50x50x50)",
+        "help": "triplets a grid point (default: auto with --pcp-rank auto, else all up to 51^3)",
     },
     "--pcp-metric": {
         "type": str.lower,

@@ -34,7 +34,10 @@ def main(argv: list[str], communicator: Communicator) -> None:
         return
     options, say = options_of(args), common.printer(args)
 
+    modes = []
+
     def check(mode: str, settings: Any) -> None:
+        modes.append(mode)
         common.require_same_command(communicator, options, mode, settings)
         _refuse_unused(given, mode, settings, communicator)
         if communicator.is_leader:
@@ -46,7 +49,9 @@ def main(argv: list[str], communicator: Communicator) -> None:
     def attach(ph3: Phono3py) -> None:
         say(" phono3py-pcp ".center(76, "-"))
         say(f"Rates on {communicator.size} MPI rank(s) with {communicator.threads} thread(s) each.")
-        attach_options(ph3, options, say, communicator, Path())
+        attach_options(
+            ph3, options, say, communicator, Path(), for_rates=modes != [command.NO_MODE]
+        )
 
     command.Command(args, check, attach, args.pcp_fc3 is None, communicator.is_leader).run()
 

@@ -54,67 +54,73 @@ class Fitter:
         *,
         device: torch.device,
         progress: bool = False,
+        is_rough: bool = False,
     ) -> None:
+        """A rough fit stays on the draft, and so never builds the costly final stage."""
         like = torch.zeros(0, dtype=torch.float32, device=device)
         self._order, self._settings, self._progress = tensor.order, settings, progress
         crystal, weighting = tensor.crystal, phonons if settings.metric == "thermal" else None
         self.radius = settings.cutoff or choose_radius(tensor)
         supports = supports_around_atoms(crystal, self.radius)
+        radius = draft_radius(tensor, supports)
+        inner, mesh = [support.within(radius) for support in supports], draft_mesh(crystal, radius)
+        if is_rough:
+            self.radius, supports = radius, inner
         _check_memory(supports, tensor.order, None, 0)
-        metric = build_metric(crystal, choose_mesh(crystal, tensor.order, self.radius), weighting)
+        final_mesh = mesh if is_rough else choose_mesh(crystal, tensor.order, self.radius)
+        metric = build_metric(crystal, final_mesh, weighting)
         _check_memory(supports, tensor.order, metric, settings.rank)
         self._meter = LossMeter(tensor, phonons)
         self._scale = getattr(self._meter.norms, settings.metric)
         if not 0 < self._scale < np.inf:
             raise PCPError(f"fc{tensor.order} is zero, or fc2 gives no phonons to weight it with.")
         unit = tensor.scaled(1 / self._scale)
-        self._final = Stage(unit, supports, metric, settings, like)
-
-        radius = draft_radius(tensor, supports)
-        mesh, self._draft = draft_mesh(crystal, radius), self._final
+        self._draft = self._final = Stage(unit, supports, metric, settings, like)
         if radius < self.radius - POSITION_TOLERANCE or mesh.prod() < metric.size:
-            inner = [support.within(radius) for support in supports]
             self._draft = Stage(unit, inner, build_metric(crystal, mesh, weighting), settings, like)
         self._random = np.random.default_rng(settings.seed)
         self._loss = 1.0
 
     @torch.inference_mode()
-    def fit(self, rank: int, tolerance: float = TOLERANCE) -> FitStep:
-        """Add terms up to `rank`, and improve all terms until they converge."""
+    def fit(self, rank: int, tolerance: float = TOLERANCE, enough: float = 0.0) -> FitStep:
+        """Add terms up to `rank`, and improve all until they converge or the loss is `enough`."""
         start = time.perf_counter()
         label = f"Fitting fc{self._order} at rank {rank}"
         # numpy's idle threads would spin on the cores that torch is using.
         one_thread = ThreadpoolController().select(internal_api="openblas").limit(limits=1)
         with one_thread, Progress(label, None, shown=self._progress) as progress:
             self._draft.add_terms(rank, _NEW_TERM * self._loss, self._random)
-            drafted = self._converge(self._draft, tolerance / _DRAFT_CARE, progress)
-            self._final.start_from(self._draft)
-            iterations = self._converge(self._final, tolerance, progress)
+            drafted = self._converge(self._draft, tolerance / _DRAFT_CARE, enough, progress)
+            iterations = 0
+            if self._final is not self._draft:
+                self._final.start_from(self._draft)
+                iterations = self._converge(self._final, tolerance, enough, progress)
         losses = self._meter(self.model())
         self._loss = getattr(losses, self._settings.metric)
-        converged = iterations < _MOST_ITERATIONS
+        converged = (iterations or drafted) < _MOST_ITERATIONS
         return FitStep(rank, losses, drafted + iterations, converged, time.perf_counter() - start)
 
     def model(self) -> PCPModel:
         """Return the terms with unit vectors, in order of falling weight."""
         return self._final.model().scaled(self._scale)
 
-    def _converge(self, stage: Stage, tolerance: float, progress: Progress) -> int:
+    def _converge(self, stage: Stage, tolerance: float, enough: float, progress: Progress) -> int:
         """Iterate, and return how often. The loss is measured only now and then."""
         iteration, squared, measured, last_value = 0, np.inf, np.inf, np.inf
+        goal = max(_EXACT, enough**2)
         for iteration, (vectors, value) in enumerate(descend(stage.objective(), stage.vectors), 1):
             stage.vectors = vectors
             if iteration % WINDOW:
                 continue
             gain, last_value, before = last_value - value, value, squared
             squared = squared - gain if iteration > WINDOW else 0.0
-            if squared < max(measured / 2, _RESOLVED):
+            if squared < max(measured / 2, _RESOLVED, goal):
                 losses = self._meter(stage.model().scaled(self._scale))
                 squared = measured = getattr(losses, self._settings.metric) ** 2
             if before < _RESOLVED:
                 gain = before - squared
             progress.advance(WINDOW, f"loss {np.sqrt(squared):.2%}")
-            if gain < 2 * tolerance * squared or squared < _EXACT or iteration >= _MOST_ITERATIONS:
+            if gain < 2 * tolerance * squared or squared < goal or iteration >= _MOST_ITERATIONS:
                 break
         return iteration
 

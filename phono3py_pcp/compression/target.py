@@ -16,7 +16,7 @@ from phono3py_pcp.tensors.arrays import Floats, Ints, box_index, box_points, uni
 from phono3py_pcp.tensors.force_constants import ForceConstants
 
 _BATCH_ENTRIES = 2**20
-_SHARED_ENTRIES = 2**25
+_SHARED_ENTRIES, _SHIFTED_ENTRIES = 2**25, 2**24
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +65,7 @@ def _restrict(
         # While memory allows, the last indices are spread over the mesh once, and each shift
         # only picks from the result. A contraction turns the last index into the first.
         shared, left = torch.from_numpy(star.values).to(like), order
-        while left > 1 and shared.numel() * len(spreads[0]) <= _SHARED_ENTRIES * shared.shape[-1]:
+        while left > 2 and shared.numel() * len(spreads[0]) <= _SHARED_ENTRIES * shared.shape[-1]:
             left -= 1
             shared = torch.tensordot(spreads[left], shared, dims=([1], [-1]))
         for total, basis in zip(totals, bases, strict=True):
@@ -78,8 +78,8 @@ def _in_basis(total: torch.Tensor, basis: Basis, order: int) -> torch.Tensor:
     """Take each index from the sites to the basis, in place."""
     vectors = torch.from_numpy(basis.vectors).to(total)
     size, dimension = vectors.shape
-    for columns in total.split(max(1, _BATCH_ENTRIES // size), dim=1):
-        columns[:dimension] = vectors.T @ columns
+    for columns in total.split(max(1, _BATCH_ENTRIES // size // 4), dim=1):
+        columns[:dimension] = vectors.T @ columns.contiguous()
     for slab in total[:dimension]:
         rest = slab
         for _ in range(order - 1):
@@ -101,17 +101,24 @@ def _add_shifts(
 ) -> None:
     """Add one star at every shift; `spreads` are those of the indices not yet in `shared`."""
     width, spread = len(total), shared.dim() - len(spreads)
+    sizes, later = shared.shape[spread:], total.shape[1] // len(total)
+    rows = shared.view(-1, prod(sizes))
     # The last product is bound by memory unless it sums over many shifts at once.
-    for batch in columns.to(total.device).split(max(16, _BATCH_ENTRIES // total.shape[1])):
+    held = max(sizes[0] * sizes[1] * later, prod(sizes) * width**spread)
+    for batch in columns.to(total.device).split(max(1, _SHIFTED_ENTRIES // held)):
         places = batch.new_zeros(len(batch), 1)
         for _ in range(spread):
             places = (places[:, :, None] * len(shared) + batch[:, None]).flatten(1)
-        rows = shared.view(len(shared) ** spread, -1)
-        partial = rows.index_select(0, places.view(-1)).view(len(batch), -1) if spread else rows
-        for factor in reversed(spreads[1:]):
-            partial = factor[batch] @ partial.view(len(partial), -1, factor.shape[1]).mT
-        first = spreads[0][batch].mT.reshape(-1, width)
-        total.addmm_(first.T, partial.view(len(batch), -1, 3).mT.reshape(len(first), -1))
+        partial = rows[places].mT.contiguous()  # (shifts, indices left, indices on the support)
+        for index in range(len(spreads) - 1, 1, -1):
+            unfolded = partial.view(len(batch), prod(sizes[:index]), sizes[index], -1)
+            partial = spreads[index][batch][:, None] @ unfolded
+        partial = partial.view(len(batch), sizes[0], sizes[1], later)
+        first = spreads[0][batch].mT.reshape(-1, width).T
+        step = max(1, 2 * _BATCH_ENTRIES // (first.shape[1] * later))
+        seconds = spreads[1][batch][:, None].split(step, dim=2)
+        for part, second in zip(total.split(step * later, dim=1), seconds, strict=True):
+            part.addmm_(first, (second @ partial).view(first.shape[1], -1))
 
 
 def _gather_stars(tensor: ForceConstants) -> Iterator[_Star]:

@@ -26,6 +26,7 @@ class Conductivity:
     rank: int | str | None = None  # None for phono3py's own vertex
     rank4: int | str | None = None
     seconds: float | None = None
+    standard_error: Floats | None = None  # like `stated_error`, its likely size
 
 
 def read(path: Path) -> Conductivity:

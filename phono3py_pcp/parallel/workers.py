@@ -14,7 +14,7 @@ from threadpoolctl import ThreadpoolController
 from phono3py_pcp.formats.checkpoint import Checkpoint
 from phono3py_pcp.parallel.communicator import Communicator
 from phono3py_pcp.progress import Progress
-from phono3py_pcp.tensors.arrays import kronecker_points
+from phono3py_pcp.tensors.arrays import Floats, kronecker_points
 
 Task = tuple[Any, ...]  # integers and tuples of integers
 _SHARES = 8  # groups of tasks for each thread, at least, so that all end at about the same time
@@ -35,6 +35,7 @@ class Workers:
     ) -> None:
         self._communicator, self.checkpoint = communicator, checkpoint
         self._threads = threads or communicator.threads
+        self.count = self._threads * communicator.size
         self._progress = progress and communicator.is_leader
         self._stored = checkpoint.read() if checkpoint else {}
         self.num_stored = len(self._stored)
@@ -46,12 +47,15 @@ class Workers:
         tasks: Sequence[Task],
         kind: type[Result],
         together: int = 1,
+        costs: Floats | None = None,
     ) -> list[Result]:
-        """Return every task's result on every rank. `function` takes up to `together` tasks."""
+        """Return every task's result on every rank. `function` takes up to `together` tasks.
+
+        The `costs` of the tasks, in any unit, tell what to start with and how much is left.
+        """
+        costs = np.ones(len(tasks)) if costs is None else costs
         names = [f"{stage} {tuple(task)}" for task in tasks]
-        size = max(
-            1, min(together, len(tasks) // (_SHARES * self._threads * self._communicator.size))
-        )
+        size = max(1, min(together, len(tasks) // (_SHARES * self.count)))
         own = [
             i
             for i in range(len(tasks))
@@ -61,12 +65,14 @@ class Workers:
         results = {i: kind(**{n: r[n] for n in r.dtype.names or ()}) for i, r in records.items()}
         missing = [index for index in own if index not in results]
         groups = [missing[start : start + size] for start in range(0, len(missing), size)]
-        # Cost falls with the distance from Γ: a scattered order makes the time left honest.
+        # A scattered order evens out what the costs miss. Long tasks go first, to end in time.
         groups = [groups[i] for i in np.argsort(kronecker_points(0, len(groups), 1)[:, 0])]
+        work = float(costs[missing].sum())
+        groups.sort(key=lambda group: costs[group[0]] < work / (_SHARES * self._threads) / 4)
         # Each thread works on its own grid point, so BLAS must not start more.
         with (
             _blas().limit(limits=1, user_api="blas"),
-            Progress(stage, len(missing), shown=self._progress) as progress,
+            Progress(stage, len(missing), shown=self._progress, work=work) as progress,
             ThreadPoolExecutor(self._threads) as pool,
         ):
             try:
@@ -77,7 +83,7 @@ class Workers:
                     results[index] = result
                     if self.checkpoint:
                         self.checkpoint.add(names[index], vars(result))
-                    progress.advance()
+                    progress.advance(work=costs[index])
             except BaseException:
                 pool.shutdown(cancel_futures=True)
                 if self.checkpoint:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from phono3py_pcp.errors import PCPError
 from phono3py_pcp.phonons.stars import Stars
 from phono3py_pcp.simd.vectors import inline, kernel
 from phono3py_pcp.tensors.arrays import Bools, Floats, Ints, box_index
@@ -52,6 +53,8 @@ class Mesh:
     tetrahedra: Ints  # (sets, 24, 4, 3), addresses around a point
     # grid point -> its irreducible triplets (triplets, 3) and their multiplicities
     find_triplets: Callable[[int], tuple[Ints, Ints]]
+    # (operations, 3, 3) on column addresses, with time reversal; empty if triplets are not reduced
+    rotations: Ints
     kelvin_to_thz: float
 
     @property
@@ -82,6 +85,8 @@ class Mesh:
         _, first, index = np.unique(
             frequencies.round(_SAME_TO_DECIMALS), return_index=True, return_inverse=True
         )
+        if len(first) >= 2**31:
+            raise PCPError("The mesh has over 2^31 distinct frequencies. Use a coarser one.")
         index = index.reshape(held.shape).astype(np.int32)
         return DistinctFrequencies(frequencies.ravel()[first], index.take(self.stars.star, axis=0))
 
@@ -98,6 +103,18 @@ class Mesh:
         found = box_index(addresses, self.shape)
         _find_images(self.addresses, self.first_image, addresses, found)
         return found
+
+    def little_group(self, grid_point: int) -> Ints:
+        """Return the rotations that leave a point where it is."""
+        address = self.addresses[grid_point]
+        return self.rotations[~((self.rotations @ address - address) % self.shape).any(axis=1)]
+
+    def symmetry_orders(self, points: Ints) -> Ints:
+        """Return the size of the little group of points, in any shape."""
+        addresses, counts = self.addresses[points], np.zeros(np.shape(points), dtype=int)
+        for rotation in self.rotations:
+            counts += ~((addresses @ rotation.T - addresses) % self.shape).any(axis=-1)
+        return counts
 
     def is_umklapp(self, points: Ints) -> Bools:
         """Tell for tuples of points whether no choice of their images sums to zero."""

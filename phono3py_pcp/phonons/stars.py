@@ -79,6 +79,13 @@ def split_vectors(stars: Stars, points: Ints, dtype: Any) -> Floats:
     return table
 
 
+def members(stars: Stars) -> Ints:
+    """Return one point of each star."""
+    found = np.zeros(len(stars.qpoints), dtype=np.int64)
+    found[stars.star] = np.arange(len(stars.star), dtype=stars.star.dtype)
+    return found
+
+
 def vectors(stars: Stars, points: Ints) -> Complexes:
     """Return the same as (points, 3 atoms, bands).
 

@@ -64,6 +64,11 @@ class Linewidths:
         noise = self.error[gamma != 0] / np.abs(gamma[gamma != 0])
         return float(np.median(noise)) if len(noise) else 0.0
 
+    def at(self, temperatures: Ints) -> Linewidths:
+        """Return the same at some of the temperatures, given by their indices."""
+        *arrays, samples = vars(self).values()
+        return Linewidths(*(array[..., temperatures, :, :] for array in arrays), samples)  # type: ignore[call-arg]
+
     def updated(self, modes: Bools, other: Linewidths) -> Linewidths:
         """Return these linewidths with those of `other` at some modes (grid points, bands)."""
         pairs = zip(vars(other).values(), vars(self).values(), strict=True)
@@ -93,3 +98,9 @@ class Rates(Protocol):
 
     def __call__(self, requests: Sequence[Request]) -> list[Linewidths]:
         """Return the linewidths of each request."""
+
+    def cycles(self, grid_points: Ints, slots: Ints | int, samples: Ints | int) -> Floats:
+        """Estimate the processor's cycles for requests of so many bands and samples.
+
+        The estimate counts operations. Plans follow it, and never the clock.
+        """

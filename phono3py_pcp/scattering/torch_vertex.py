@@ -48,16 +48,32 @@ class TorchBackend(Backend):
         return array.permute(axes)
 
 
-class TorchVertex:
+def backend_on(device: str | None) -> TorchBackend:
+    """Return the backend of a named device."""
+    return TorchBackend(torch_device(device))
+
+
+class TorchPhonons:
+    """The phonons of a mesh on a device."""
+
+    def __init__(self, mesh: Mesh, device: str | None) -> None:
+        self._backend = backend = backend_on(device)
+        self._num_bands, points = mesh.num_bands, np.arange(len(mesh.addresses))
+        self._qpoints = backend.put(mesh.qpoints(points))
+        self._vectors = backend.put(vectors(mesh.stars, points))
+
+    def _batches(self, count: int, numbers_each: int) -> Iterator[slice]:
+        budget = _BATCH_NUMBERS.get(self._backend.device.type, _BATCH_NUMBERS_ON_GPU)
+        step = max(1, budget // numbers_each)
+        return (slice(start, start + step) for start in range(0, count, step))
+
+
+class TorchVertex(TorchPhonons):
     """|V|² of all band combinations, for any order."""
 
     def __init__(self, tensor: ForceConstants | PCPModel, mesh: Mesh, device: str | None) -> None:
-        self._backend = backend = TorchBackend(torch_device(device))
-        self._num_bands = mesh.num_bands
-        self._transform = transform_of(tensor, backend)
-        points = np.arange(len(mesh.addresses))
-        self._qpoints = backend.put(mesh.qpoints(points))
-        self._vectors = backend.put(vectors(mesh.stars, points))
+        super().__init__(mesh, device)
+        self._transform = transform_of(tensor, self._backend)
 
     def squared(self, points: torch.Tensor, bands: torch.Tensor) -> torch.Tensor:
         """Return |V|² / (f0 f1 ...), (tuples, bands, all bands, ...)."""
@@ -65,6 +81,4 @@ class TorchVertex:
         return (vertex.real.square() + vertex.imag.square()).index_select(1, bands)
 
     def _batches(self, count: int, numbers_each: int) -> Iterator[slice]:
-        budget = _BATCH_NUMBERS.get(self._backend.device.type, _BATCH_NUMBERS_ON_GPU)
-        step = max(1, budget // (numbers_each + self._transform.footprint))
-        return (slice(start, start + step) for start in range(0, count, step))
+        return super()._batches(count, numbers_each + self._transform.footprint)

@@ -72,6 +72,27 @@ def zeros(array: Floats) -> Pair:
 
 
 @inline
+def set_lane(
+    array: Floats, row: tuple[int, ...], index: int, lane: int, value: tuple[float, float]
+) -> None:
+    """Write one number of a packed vector."""
+    at = np.uint64(index * PACKED + lane)  # unsigned, which spares numba its test for a sign
+    array[row + (at,)], array[row + (at + np.uint64(LANES),)] = value  # noqa: RUF005
+
+
+@inline
+def plus(a: Pair, b: Pair) -> Pair:
+    """Return a + b."""
+    return a[0] + b[0], a[1] + b[1]
+
+
+@inline
+def times(a: Pair, b: Pair) -> Pair:
+    """Return a b."""
+    return a[0] * b[0] - a[1] * b[1], a[0] * b[1] + a[1] * b[0]
+
+
+@inline
 def crossed(a: Pair, b: Pair, c: Pair, d: Pair) -> Pair:
     """Return the permanent a d + b c."""
     return (
@@ -144,3 +165,18 @@ def combine_thrice(
         by_b = add_product(by_b, row, (b[0, k], b[1, k]))
         by_c = add_product(by_c, row, (c[0, k], c[1, k]))
     return finish(by_a), finish(by_b), finish(by_c)
+
+
+@inline
+def dot_thrice(
+    left: Floats, first: int, right: Floats, row: int, count: int
+) -> tuple[Pair, Pair, Pair]:
+    """Return lane by lane Σ_k left[i, k] right[row, k] of packed rows, for three i from `first`."""
+    simd.keep_loops_rolled()
+    a = b = c = new_sum(left)
+    for k in range(count):
+        shared = load_packed(right, (row,), k)
+        a = add_product(a, load_packed(left, (first,), k), shared)
+        b = add_product(b, load_packed(left, (first + 1,), k), shared)
+        c = add_product(c, load_packed(left, (first + 2,), k), shared)
+    return finish(a), finish(b), finish(c)

@@ -7,6 +7,7 @@ instructions. Vectors take `+ - * /`, `< >=` and `&`, with a scalar on either si
 
 from __future__ import annotations
 
+import math
 import operator
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -22,6 +23,7 @@ from phono3py_pcp.simd.cache import compile_cached
 LANES = 8
 CACHE_LINE = 64  # bytes
 Vector = Any
+_LN2 = math.log(2)
 
 # Kernels allocate nothing, so they go without numba's reference counting.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract", "nsz"}, "_nrt": False}
@@ -213,6 +215,35 @@ def total(typing: Any, vector: Any) -> Any:
 
 
 @intrinsic
+def sqrt(typing: Any, vector: Any) -> Any:
+    """Return the root of each lane."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        kind, name = values[0].type, f"llvm.sqrt.v{vector.lanes}f{vector.dtype.bitwidth}"
+        function = cgutils.get_or_insert_function(
+            builder.module, ir.FunctionType(kind, [kind]), name
+        )
+        return builder.call(function, values)
+
+    return vector(vector), emit
+
+
+@intrinsic
+def _split_exponent(typing: Any, vector: Any) -> Any:
+    """Return 2^k and x - k of float32 lanes x in (-126, 0], with k the nearest whole number."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        floats, words = values[0].type, ir.VectorType(ir.IntType(32), vector.lanes)
+        whole = builder.fptosi(builder.fsub(values[0], floats([0.5] * vector.lanes)), words)
+        biased = builder.add(whole, words([127] * vector.lanes))
+        power = builder.bitcast(builder.shl(biased, words([23] * vector.lanes)), floats)
+        rest = builder.fsub(values[0], builder.sitofp(whole, floats))
+        return context.make_tuple(builder, signature.return_type, [power, rest])
+
+    return (types.UniTuple(vector, 2)(vector), emit) if vector.dtype == types.float32 else None
+
+
+@intrinsic
 def keep_loops_rolled(typing: Any) -> Any:
     """Stop LLVM from unrolling the calling function's loops, which run only a few times."""
 
@@ -245,3 +276,12 @@ def minimum(left: Vector, right: Vector) -> Vector:
 def maximum(left: Vector, right: Vector) -> Vector:
     """Return the larger of each pair of lanes."""
     return where(right < left, left, right)
+
+
+@inline
+def exp2(x: Vector) -> Vector:
+    """Return 2^x of float32 lanes in (-126, 0], to 2e-7."""
+    power, rest = _split_exponent(x)
+    series = rest * (_LN2**6 / 720) + _LN2**5 / 120
+    series = (series * rest + _LN2**4 / 24) * rest + _LN2**3 / 6
+    return (((series * rest + _LN2**2 / 2) * rest + _LN2) * rest + 1.0) * power

@@ -24,6 +24,12 @@ def freeze(instance: object, **dtypes: DTypeLike) -> None:
         object.__setattr__(instance, name, array)
 
 
+def quotient(top: ArrayLike, bottom: ArrayLike) -> Floats:
+    """Divide, with zero where the divisor is zero."""
+    out = np.zeros(np.broadcast_shapes(np.shape(top), np.shape(bottom)))
+    return np.divide(top, bottom, out=out, where=np.not_equal(bottom, 0))
+
+
 def unique_rows(rows: ArrayLike) -> tuple[Ints, Ints]:
     """Return the distinct rows of an integer matrix, sorted, and each row's index there.
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from phono3py_pcp.scattering.integration import Integration
 from phono3py_pcp.tensors.arrays import Ints
@@ -26,3 +26,12 @@ class Calculation:
     def shape(self) -> tuple[int, int]:
         """The numbers of grid points and of bands."""
         return len(self.grid_points), len(self.bands)
+
+    def at(self, temperatures: Ints) -> Calculation:
+        """Return the same at some of the temperatures, given by their indices."""
+        kelvins = self.integration.temperatures[temperatures]
+        return replace(
+            self,
+            integration=replace(self.integration, temperatures=kelvins),
+            transport=self.transport and self.transport.at(temperatures),
+        )

@@ -1,62 +1,179 @@
-"""How many four-phonon samples each grid point gets."""
+"""Sampling until the noise is low enough: a pilot, one planned round, and seldom another.
+
+The pilot's samples are left out of the result. Effort that is chosen from the very samples that are
+averaged would be biased low, because the terms are heavy-tailed.
+"""
 
 from __future__ import annotations
 
 import warnings
+from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
 from phono3py_pcp.errors import PCPWarning
-from phono3py_pcp.scattering.linewidths import Linewidths
-from phono3py_pcp.scattering.sampled.quartet_rates import REPLICAS
-from phono3py_pcp.tensors.arrays import Floats
+from phono3py_pcp.scattering.linewidths import WHOLE_SUM, Linewidths
+from phono3py_pcp.scattering.sampled.tuples import REPLICAS
+from phono3py_pcp.tensors.arrays import Bools, Floats, Ints, quotient
+from phono3py_pcp.transport import noise
+from phono3py_pcp.transport.allotment import (
+    MEDIAN_NOISE,
+    Allotment,
+    Costs,
+    Targets,
+    modes_that_matter,
+)
 from phono3py_pcp.transport.evaluation import Evaluator
-from phono3py_pcp.transport.rta import Transport
 
-# Standard errors that the default effort aims to stay under.
-KAPPA_NOISE, MEDIAN_NOISE = 0.003, 0.05
-_MOST_ROUNDS = 6
-_MOST_GROWTH = 16  # in one round; a noise estimate from few samples is itself noisy
-_MARGIN = 1.15
-_PILOT_COMBINATIONS = 2**17  # band combinations a grid point in the first round
-
-
-def sample_to_noise_targets(evaluate: Evaluator, other_gamma: Floats) -> Linewidths:
-    """Add independent rounds until the noise of κ and of the median mode is low enough.
-
-    `other_gamma` is that of the lower orders, which dilutes the noise in κ.
-    """
-    calculation = evaluate.calculation
-    first = _PILOT_COMBINATIONS // calculation.integration.mesh.num_bands**4
-    found = evaluate(int(np.clip(first, REPLICAS, 4 * REPLICAS)))
-    for draw in range(1, _MOST_ROUNDS + 1):
-        wanted = _wanted_samples(found, calculation.transport, other_gamma)
-        extra = REPLICAS * np.ceil((wanted[:, None] - found.samples) / REPLICAS).astype(int)
-        if not (extra > 0).any():
-            break
-        if draw == _MOST_ROUNDS:
-            warnings.warn(
-                "The four-phonon noise stays above its target; see the stated errors. "
-                "--pcp-samples sets the effort.",
-                PCPWarning,
-                stacklevel=2,
-            )
-            break
-        found = found.pooled(evaluate(extra, extra > 0, draw))
-    return found
+_PILOT_CYCLES, _MOST_PILOT = 1e6, 4 * REPLICAS  # at a grid point; one tuple a replica at least
+# The pilot goes on for a mode that matters until its total γ is known this well. Its three-phonon
+# γ must also rest on a few processes: on a fine mesh, most triplets have none.
+_RESOLVED, _RESOLVED_ON_ITS_OWN = 0.25, 0.5
+_MOST_GROWTH = 8  # in one round of the pilot
+_MOST_ROUNDS = 4
+_TEMPERATURES = 6  # that guide the effort, of however many there are
 
 
-def _wanted_samples(found: Linewidths, transport: Transport | None, other_gamma: Floats) -> Floats:
-    """Return the samples with which each grid point would meet both targets."""
-    samples = found.samples[:, 0]
-    wanted = samples.astype(float)
-    if (noise := found.median_noise) > MEDIAN_NOISE:
-        wanted *= _MARGIN * (noise / MEDIAN_NOISE) ** 2
-    if transport is not None:
-        noises = transport.responses(other_gamma + found.gamma.clip(min=0), found.error)
-        noises = noises.reshape(-1, len(wanted))
-        for row in noises[np.linalg.norm(noises, axis=1) > KAPPA_NOISE]:
-            # Neyman's allocation: samples in proportion to the noise of a single one.
-            single = np.abs(row) * np.sqrt(samples)
-            wanted = np.maximum(wanted, _MARGIN * single * single.sum() / KAPPA_NOISE**2)
-    return np.minimum(wanted, _MOST_GROWTH * samples)
+class Effort:
+    """The linewidths of the orders of `evaluators`, beside the `known` ones of the others."""
+
+    def __init__(
+        self,
+        evaluators: Mapping[int, Evaluator],
+        known: Mapping[int, Linewidths],
+        targets: Targets,
+    ) -> None:
+        """Run the pilot, and allot the samples."""
+        self._evaluators, self._known, self._targets = evaluators, known, targets
+        self._calculation = calculation = next(iter(evaluators.values())).calculation
+        self._costs = {n: Costs(own.rates, calculation) for n, own in evaluators.items()}
+        kelvins = calculation.integration.temperatures
+        warm = np.argsort(kelvins)[min(np.count_nonzero(kelvins == 0), len(kelvins) - 1) :]
+        self._guides = warm[
+            np.unique(np.geomspace(1, len(warm), _TEMPERATURES).round().astype(int)) - 1
+        ]
+        self._guides = self._guides if len(warm) > _TEMPERATURES else warm
+        self._pilot = self._run_pilot()
+        allotment = self._allotment(self._pilot)
+        for_median, for_each = allotment.for_median(), allotment.for_each_mode()
+        self.planned = allotment.for_kappa(
+            {n: for_each[n].clip(min=max(for_median[n], 1)) for n in evaluators}, is_fresh=True
+        )
+
+    def cycles(self, order: int) -> float:
+        """Return the work that is planned for one order."""
+        return self._costs[order].of(*self.planned[order])
+
+    def linewidths(self) -> dict[int, Linewidths]:
+        """Take the samples, and more if the pilot has misjudged the noise."""
+        found = {
+            order: self._pilot[order].updated(modes, self._evaluators[order](samples, modes))
+            if modes.any()
+            else self._pilot[order]
+            for order, (samples, modes) in self.planned.items()
+        }
+        for draw in range(1, _MOST_ROUNDS + 1):
+            wanted = self._shortfall(found)
+            if wanted is None:
+                return found
+            if draw == _MOST_ROUNDS or not self._add(found, wanted, draw, ""):
+                break
+        warnings.warn(
+            "The sampling noise stays above its target; see the stated errors. "
+            "--pcp-samples and --pcp-samples3 set the effort.",
+            PCPWarning,
+            stacklevel=2,
+        )
+        return found
+
+    def _run_pilot(self) -> dict[int, Linewidths]:
+        found, draw = dict[int, Linewidths](), _MOST_ROUNDS
+        shape = self._calculation.shape
+        needed = {
+            n: np.full(shape, min(_PILOT_CYCLES / own.of_sample, _MOST_PILOT))
+            for n, own in self._costs.items()
+        }
+        while self._add(
+            found, {n: self._costs[n].cheapest(own) for n, own in needed.items()}, draw, "pilot"
+        ):
+            needed, draw = self._unresolved(found), draw + 1
+        return found
+
+    def _add(
+        self,
+        found: dict[int, Linewidths],
+        wanted: Mapping[int, tuple[Ints, Bools]],
+        draw: int,
+        stage: str,
+    ) -> bool:
+        """Bring modes up to the wanted samples, and tell whether any had fewer."""
+        has_grown = False
+        for order, (samples, modes) in wanted.items():
+            evaluate, is_whole = self._evaluators[order], modes & (samples == WHOLE_SUM)
+            if stage:
+                evaluate = replace(evaluate, stage=f"{evaluate.stage}, {stage}")
+            if order not in found:
+                found[order], has_grown = evaluate(samples, modes, draw), True
+            elif (short := is_whole | modes & (samples > found[order].samples)).any():
+                # Bands that get the same total get the same request, whatever they had before.
+                had = np.where(short & ~is_whole, found[order].samples, np.iinfo(int).max)
+                alike = samples[:, :, None] == samples[:, None]
+                extra = samples - np.where(alike, had[:, None], np.iinfo(int).max).min(axis=2)
+                more = evaluate(np.where(is_whole, WHOLE_SUM, extra), short, draw)
+                found[order], has_grown = found[order].pooled(more).updated(is_whole, more), True
+        return has_grown
+
+    def _unresolved(self, found: Mapping[int, Linewidths]) -> dict[int, Floats]:
+        """Return the samples of the pilot's next round, zero for the modes that are done."""
+        calculation, seen = self._calculation.at(self._guides), self._guiding(found)
+        matters, needed = modes_that_matter(calculation, seen), {}
+        total = noise.total_gamma(seen) + (
+            calculation.transport.other_gamma if calculation.transport else 0
+        )
+        for order in found:
+            own = seen[order]
+            excess = np.where(total > 0, quotient(own.error, total * _RESOLVED), np.inf)
+            if order == 3:
+                alone = quotient(own.error, own.gamma * _RESOLVED_ON_ITS_OWN)
+                excess = np.maximum(excess, np.where(own.gamma > 0, alone, np.inf))
+            worst = np.where(matters, excess, 0).max(axis=(0, 1))
+            needed[order] = own.samples * (worst > 1) * (2 * worst**2).clip(max=_MOST_GROWTH)
+        return needed
+
+    def _shortfall(self, found: Mapping[int, Linewidths]) -> dict[int, tuple[Ints, Bools]] | None:
+        """Return the samples that would meet the targets, or None if they are met."""
+        calculation, targets, everything = (
+            self._calculation,
+            self._targets,
+            {**self._known, **found},
+        )
+        together = {n: own for n, own in found.items() if n not in targets.on_their_own}
+        medians = [own.median_noise for n, own in found.items() if n not in together]
+        gamma, kelvins = noise.total_gamma(everything), calculation.integration.temperatures
+        medians.append(noise.median_of(noise.total_variance(together) + 0 * gamma, gamma, kelvins))
+        medians, is_loud = medians if targets.keeps_modes else [0.0], False
+        if (transport := calculation.transport) is not None:
+            errors = noise.sampling_error(transport, everything).max(axis=(0, 2))
+            taken = noise.sampling_error(transport, everything, self._known).max(axis=(0, 2))
+            excess = errors - np.maximum(targets.kappa, np.hypot(taken, targets.kappa / 2))
+            if is_loud := excess.max() > 0:
+                self._guides = np.union1d(self._guides, excess.argmax())
+        if not is_loud and max(medians) <= MEDIAN_NOISE:
+            return None
+        allotment, least = self._allotment(found), {n: np.zeros(calculation.shape) for n in found}
+        if max(medians) > MEDIAN_NOISE:
+            growth, for_median = (max(medians) / MEDIAN_NOISE) ** 2, allotment.for_median()
+            for order, own in found.items():
+                usual = np.median(own.samples[own.samples > 0]) if own.samples.any() else 0
+                least[order] += max(for_median[order], 1.1 * growth * usual)
+        return allotment.for_kappa(
+            {n: own * (own > found[n].samples) for n, own in least.items()}, is_fresh=False
+        )
+
+    def _guiding(self, found: Mapping[int, Linewidths]) -> dict[int, Linewidths]:
+        return {order: own.at(self._guides) for order, own in {**self._known, **found}.items()}
+
+    def _allotment(self, found: Mapping[int, Linewidths]) -> Allotment:
+        calculation = self._calculation.at(self._guides)
+        return Allotment(calculation, self._guiding(found), self._costs, self._targets)

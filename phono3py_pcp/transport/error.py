@@ -1,4 +1,4 @@
-"""The error of κ from sampling, and the modes that make a κ doubtful."""
+"""What corrections have done to κ, and the modes that make a κ doubtful."""
 
 from __future__ import annotations
 
@@ -8,31 +8,14 @@ import numpy as np
 
 from phono3py_pcp.scattering.linewidths import Linewidths
 from phono3py_pcp.tensors.arrays import Floats, Ints
+from phono3py_pcp.transport.noise import COLDEST, total_gamma
 from phono3py_pcp.transport.rta import Transport
 
-# Sampling noise enters the stated error of κ with this many standard errors.
-NOISE_DEVIATIONS = 2.0
 # A mode is faint if its γ / f² is below this share of that of the median low mode, and faint modes
 # are reported if they carry this share of κ.
 _FAINT, _CARRIED = 1e-2, 0.3
 _LOW_MODES = 0.25  # by frequency
-_COLDEST = 50.0  # K; below, the rates of any crystal spread over many powers of ten
 _NAMED = 3
-
-
-def total_gamma(linewidths: Mapping[int, Linewidths]) -> Floats:
-    """Return the γ of all orders together, (broadenings, temperatures, grid points, bands)."""
-    return sum((own.gamma for own in linewidths.values()), np.zeros(1))
-
-
-def sampling_error(transport: Transport, linewidths: Mapping[int, Linewidths]) -> Floats:
-    """Return the relative standard error of κ, (broadenings, temperatures, 3)."""
-    gamma = total_gamma(linewidths)
-    variance = np.zeros((*gamma.shape[:2], 3))
-    for own in linewidths.values():
-        if own.error.any():
-            variance += (transport.responses(gamma, own.error) ** 2).sum(axis=3)
-    return np.sqrt(variance)
 
 
 def correction_effects(
@@ -56,7 +39,7 @@ def describe_faint_modes(
         return None
     low = active & (frequencies <= np.quantile(frequencies[active], _LOW_MODES))
     typical = np.median(total[..., low] / frequencies[low] ** 2, axis=-1)[..., None, None]
-    faint = (total < _FAINT * typical * frequencies**2) & (kelvins >= _COLDEST)[:, None, None]
+    faint = (total < _FAINT * typical * frequencies**2) & (kelvins >= COLDEST)[:, None, None]
     if not (faint & active).any():
         return None
     # With no rate at all, phono3py gives a mode the largest number that it can hold.

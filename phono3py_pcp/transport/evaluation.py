@@ -21,7 +21,12 @@ class Evaluator:
     rates: Rates
     calculation: Calculation
     workers: Workers
-    stage: str = ""  # names the work in the progress and in the checkpoint
+    stage: str  # names the work in the progress and in the checkpoint
+
+    def cycles(self, samples: int) -> float:
+        """Estimate the work for all modes."""
+        points, bands = self.calculation.grid_points, len(self.calculation.bands)
+        return float(self.rates.cycles(points, bands, samples).sum())
 
     def __call__(
         self, samples: Ints | int, modes: Bools | None = None, draw: int = 0
@@ -41,10 +46,10 @@ class Evaluator:
                 places.append((row, columns))
                 requests.append(Request(grid_point, tuple(bands[columns].tolist()), count, draw))
         are_alike = chosen.all() and (counts == WHOLE_SUM).all()
-        stage = self.stage or f"{NUMERALS[self.rates.order].capitalize()}-phonon rates"
-        results = self.workers.map(
-            stage, self.rates, requests, Linewidths, self.rates.most_requests if are_alike else 1
-        )
+        sizes = np.array([(r.grid_point, len(r.bands), r.samples) for r in requests])
+        together = self.rates.most_requests if are_alike else 1
+        costs = self.rates.cycles(*sizes.T)
+        results = self.workers.map(self.stage, self.rates, requests, Linewidths, together, costs)
         fields = [np.zeros((*a.shape[:-2], *shape), a.dtype) for a in vars(results[0]).values()]
         for (row, columns), result in zip(places, results, strict=True):
             for field, own in zip(fields, vars(result).values(), strict=True):

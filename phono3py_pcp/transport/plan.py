@@ -1,33 +1,113 @@
-"""The plan of a run: which vertex, and how many samples, for each order."""
+"""The plan of a run: which vertex, and how many samples, for each order.
+
+It follows counts of operations, so that a result never depends on the machine or its load.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from phono3py_pcp.errors import PCPError
+from phono3py_pcp.limits import MOST_TUPLES
 from phono3py_pcp.phonons.mesh import is_dense
-from phono3py_pcp.scattering.linewidths import WHOLE_SUM
+from phono3py_pcp.scattering.coupling import Coupling
+from phono3py_pcp.scattering.linewidths import WHOLE_SUM, Linewidths
+from phono3py_pcp.scattering.triplets.rates import triplet_cycles
+from phono3py_pcp.tensors.arrays import Floats
 from phono3py_pcp.tensors.force_constants import ForceConstants
+from phono3py_pcp.transport import noise
+from phono3py_pcp.transport.allotment import Targets
 from phono3py_pcp.transport.calculation import Calculation
-from phono3py_pcp.transport.settings import RateSettings
+from phono3py_pcp.transport.rta import Transport
+from phono3py_pcp.transport.settings import DEFAULT_TOLERANCE, RateSettings
 
-_MOST_ATOMS_TO_COMPRESS = 6
 _TRIPLETS_ON_DENSE_MESH = 2**13
+_KAPPA_NOISE = 0.003  # without `auto`
+_BESIDE_CHECK = 0.6  # the share of the tolerance that noise may use, where a check needs the rest
+_BESIDE_POINTS = 0.45  # the same, where a sample of grid points needs the rest
+# Under this many cycles for each mode, the whole three-phonon sum ends sooner than a sample.
+_CHEAP_WHOLE_SUM = 8e6
 
 
-def planned_samples(order: int, calculation: Calculation, settings: RateSettings) -> int | None:
-    """Return the samples of each grid point, or None to sample until the noise is low enough."""
-    asked, size = settings.samples_of(order), calculation.integration.mesh.size
+@dataclass(frozen=True)
+class Plan:
+    """What is known before any rate is computed."""
+
+    samples: Mapping[int, int | None]  # of each grid point, by order; None leaves it to a pilot
+    targets: Targets
+    # Whether the noise may use up the tolerance. It then counts with more standard errors, and its
+    # bias is taken out of κ.
+    fills_tolerance: bool
+
+    @property
+    def deviations(self) -> float:
+        """The standard errors of sampling in the bound of κ."""
+        return _deviations(self.fills_tolerance)
+
+    def bound_of_noise(self, transport: Transport, linewidths: Mapping[int, Linewidths]) -> Floats:
+        """Return the share of sampling in the bound of κ, (broadenings, temperatures, 3)."""
+        bias = 0.0 if self.fills_tolerance else noise.convexity_error(transport, linewidths)
+        return self.deviations * noise.kappa_noise(transport, linewidths) + bias
+
+
+def _deviations(fills_tolerance: bool) -> float:
+    return 3.0 if fills_tolerance else 2.0
+
+
+def noise_target(tolerance: float | None) -> float:
+    """Return the standard error of κ whose bound is just inside a tolerance."""
+    return 0.98 * (tolerance or DEFAULT_TOLERANCE) / _deviations(True)
+
+
+def make_plan(
+    couplings: Mapping[int, Coupling], calculation: Calculation, settings: RateSettings
+) -> Plan:
+    """Return the plan for what the user has asked."""
+    samples = {order: _samples(order, calculation, settings) for order in couplings}
+    piloted = {order for order, count in samples.items() if count is None}
+    # The tolerance is that of the RTA, which says too little of the direct solution.
+    automatic = {
+        n for n in piloted if settings.samples_of(n) == "auto" and not calculation.is_direct
+    }
+    has_point_sample = bool(
+        calculation.transport and calculation.transport.probabilities is not None
+    )
+    targets = [_KAPPA_NOISE] if piloted - automatic else []
+    if automatic:
+        is_checked = couplings[3].is_compressed and 3 not in piloted
+        tolerance = (settings.tolerance or DEFAULT_TOLERANCE) * (_BESIDE_CHECK if is_checked else 1)
+        targets.append(noise_target(tolerance) * (_BESIDE_POINTS if has_point_sample else 1))
+    return Plan(
+        samples,
+        Targets(min(targets, default=0), frozenset(piloted - automatic), not has_point_sample),
+        bool(automatic) or has_point_sample,
+    )
+
+
+def _samples(order: int, calculation: Calculation, settings: RateSettings) -> int | None:
+    asked, mesh = settings.samples_of(order), calculation.integration.mesh
+    if asked == "all" and mesh.size ** (order - 2) > MOST_TUPLES:
+        raise PCPError(f"The exact sum of order {order} is limited to 2^40 terms a grid point.")
     if asked == "all" or (order == 3 and calculation.needs_all_triplets):
         return WHOLE_SUM
-    if asked is None and order == 3:
-        return _TRIPLETS_ON_DENSE_MESH if is_dense(size) else WHOLE_SUM
-    return WHOLE_SUM if asked and asked >= size ** (order - 2) else asked
+    if isinstance(asked, int | np.integer):
+        return WHOLE_SUM if asked >= mesh.size ** (order - 2) else asked
+    if order > 3:
+        return None
+    if asked == "auto" and calculation.transport is not None:
+        whole = triplet_cycles(mesh, calculation.grid_points, mesh.num_bands, WHOLE_SUM).mean()
+        return WHOLE_SUM if whole < _CHEAP_WHOLE_SUM * mesh.num_bands else None
+    return _TRIPLETS_ON_DENSE_MESH if is_dense(mesh.size) else WHOLE_SUM
 
 
-def prefers_uncompressed(tensor: ForceConstants, num_points: int) -> bool:
-    """Tell whether the uncompressed three-phonon vertex is the faster one on a mesh.
+def fit_cycles(tensor: ForceConstants) -> float:
+    """Estimate the work of the rough fit that a plan may ask for, importing torch included."""
+    return 1e10 * len(tensor.crystal) * 20.0 ** (tensor.order - 4)
 
-    The rank that a fit needs grows with the cell. At 12 atoms a model saves under half of
-    the rates' time, and takes a minute to fit (docs/benchmarks.md). On a dense mesh, its
-    table is made anew for each sample, which costs more than its kernel saves.
-    """
-    is_large = len(tensor.crystal) > _MOST_ATOMS_TO_COMPRESS
-    return tensor.order == 3 and (is_large or is_dense(num_points))
+
+def planned_rank(tensor: ForceConstants) -> int:
+    """Return the rank at which a rough fit is expected to end."""
+    return 4 * (tensor.order - 2) * len(tensor.crystal)

@@ -2,33 +2,42 @@
 
 from __future__ import annotations
 
-from phono3py_pcp.errors import PCPError
 from phono3py_pcp.scattering.coupling import Coupling
 from phono3py_pcp.scattering.integration import Integration
 from phono3py_pcp.scattering.linewidths import Rates
-from phono3py_pcp.scattering.sampled import quartet_rates
-from phono3py_pcp.scattering.sampled.mode_tables import build_mode_tables
+from phono3py_pcp.scattering.sampled.rates import SampledRates
 from phono3py_pcp.scattering.triplets import rates as triplet_rates
 from phono3py_pcp.tensors.force_constants import ForceConstants
+from phono3py_pcp.tensors.model import PCPModel
 from phono3py_pcp.transport.calculation import Calculation
 from phono3py_pcp.transport.settings import RateSettings
 
 
-def rates_of(coupling: Coupling, integration: Integration, settings: RateSettings) -> Rates:
-    """Return the rates of one order. Above the third, they correct a model as they go."""
-    tensor, mesh, device = coupling.tensor, integration.mesh, settings.device
-    if tensor.order == 3:
+def rates_of(
+    coupling: Coupling, integration: Integration, settings: RateSettings, samples: int | None
+) -> Rates:
+    """Return the rates of one order, for so many samples; None leaves their number open."""
+    order, mesh, device = coupling.tensor.order, integration.mesh, settings.device
+    if settings.tolerance is None:
+        coupling = Coupling(coupling.tensor)
+
+    def of_triplets(tensor: ForceConstants | PCPModel) -> Rates:
         kernel = triplet_rates.kernel_for(tensor, mesh, device)
         return triplet_rates.TripletRates(kernel, integration, settings.seed)
-    if tensor.order > 4:
-        raise PCPError(f"There are no rates of order {tensor.order}.")
-    modes = build_mode_tables(integration, settings.sigma4)
-    reference = coupling.uncompressed if settings.tolerance else None
-    return quartet_rates.QuartetRates(
-        quartet_rates.kernel_for(tensor, mesh, modes, device),
-        quartet_rates.kernel_for(reference, mesh, modes, device) if reference else None,
+
+    if order == 3 and samples is not None:
+        return of_triplets(coupling.tensor)
+    # On a dense mesh, the modes that need the whole sum are those with few processes, and the
+    # sampler passes over empty triplets far faster.
+    has_faster_sum = order == 3 and not mesh.holds_stars_only
+    return SampledRates(
+        coupling,
         integration,
-        settings.seed,
+        seed=settings.seed,
+        sigma=settings.sigma4,
+        device=device,
+        draws=None if samples is None else mesh.num_bands**2,
+        whole=of_triplets(coupling.uncompressed or coupling.tensor) if has_faster_sum else None,
     )
 
 

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from phono3py_pcp.tensors.arrays import Bools, Floats
+from phono3py_pcp.tensors.arrays import Bools, Floats, Ints, quotient
 
 
 def counts(kappa: Floats) -> Bools:
@@ -23,11 +23,13 @@ class Transport:
     squared_velocities: Floats  # (grid points, bands, 3), summed over the star of each point
     # Isotopes, boundaries and the like; broadcasts to (broadenings, temperatures, points, bands).
     other_gamma: Floats
+    # Where the grid points are a sample, the chance of each. The velocities are divided by it.
+    probabilities: Floats | None = None
 
     def contributions(self, gamma: Floats) -> Floats:
         """Return each mode's part of κ, (broadenings, temperatures, 3, grid points, bands)."""
         total = gamma + self.other_gamma
-        heat = np.divide(self.heat_capacities, total, out=np.zeros_like(total), where=total != 0)
+        heat = quotient(self.heat_capacities, total)
         return heat[:, :, None] * np.moveaxis(self.squared_velocities, 2, 0)
 
     def kappa(self, gamma: Floats) -> Floats:
@@ -39,6 +41,18 @@ class Transport:
         kappa = np.abs(contributions.sum(axis=(3, 4)))
         return np.divide(1, kappa, out=np.zeros_like(kappa), where=counts(kappa))
 
+    def shares(self, gamma: Floats) -> Floats:
+        """Return the size of each contribution, relative to κ."""
+        contributions = self.contributions(gamma)
+        return np.abs(contributions) * self.scales(contributions)[..., None, None]
+
+    def at(self, temperatures: Ints) -> Transport:
+        """Return the same at some of the temperatures, given by their indices."""
+        other = (
+            self.other_gamma[:, temperatures] if self.other_gamma.shape[1] > 1 else self.other_gamma
+        )
+        return replace(self, heat_capacities=self.heat_capacities[temperatures], other_gamma=other)
+
     def responses(self, gamma: Floats, change: Floats) -> Floats:
         """Return the relative fall of κ that a small change of γ causes, by grid point.
 
@@ -46,6 +60,5 @@ class Transport:
         takes the bands of a grid point as fully correlated, which errs on the safe side.
         """
         contributions, total = self.contributions(gamma), gamma + self.other_gamma
-        relative = np.divide(change, total, out=np.zeros_like(total), where=total != 0)
-        summed = np.einsum("stcgb,stgb->stcg", contributions, relative)
+        summed = np.einsum("stcgb,stgb->stcg", contributions, quotient(change, total))
         return summed * self.scales(contributions)[..., None]

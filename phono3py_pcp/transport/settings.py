@@ -9,16 +9,17 @@ from phono3py_pcp.errors import PCPError
 from phono3py_pcp.limits import MOST_SAMPLES
 from phono3py_pcp.tensors.fit_record import check_seed, is_count, is_positive
 
-Samples = int | Literal["all"] | None
+Samples = int | Literal["all", "auto"] | None
+DEFAULT_TOLERANCE = 0.01
 
 
 @dataclass(frozen=True)
 class RateSettings:
     """The arguments of `attach` that are no tensors."""
 
-    tolerance: float | None = 0.01
+    tolerance: float | None = DEFAULT_TOLERANCE
     sigma4: float | None = None  # THz; None adapts to the mesh
-    samples: Samples = None  # four-phonon pairs (q1, q2) a grid point; None has noise targets
+    samples: Samples = None  # tuples a grid point above third order; None has fixed noise targets
     samples3: Samples = None  # triplets a grid point; None samples only dense meshes
     seed: int = 0
     device: str | None = None
@@ -32,8 +33,10 @@ class RateSettings:
         if self.sigma4 is not None and not is_positive(self.sigma4):
             raise PCPError(f"The four-phonon sigma must be positive, not {self.sigma4!r}.")
         for samples in self.samples, self.samples3:
-            if samples not in (None, "all") and not is_count(samples, 1, MOST_SAMPLES):
-                raise PCPError(f"Samples must be from 1 to {MOST_SAMPLES} or all, not {samples!r}.")
+            if samples not in (None, "all", "auto") and not is_count(samples, 1, MOST_SAMPLES):
+                raise PCPError(
+                    f"Samples must be from 1 to {MOST_SAMPLES}, auto or all, not {samples!r}."
+                )
         check_seed(self.seed)
 
     def samples_of(self, order: int) -> Samples:

@@ -26,6 +26,7 @@ from phono3py_pcp.transport.settings import RateSettings, Samples
 from phono3py_pcp.workflow.attachment import Attachment
 from phono3py_pcp.workflow.factors import fit, silent
 from phono3py_pcp.workflow.inputs import Inputs
+from phono3py_pcp.workflow.options import left_to_plan
 from phono3py_pcp.workflow.sources import Source, read_source
 
 
@@ -107,13 +108,16 @@ def attach(
     Args:
         phonon: The object. For a Phonopy object, a new Phono3py object is made.
         fc3: Factors; or force constants as `compress` takes them, which stay uncompressed.
-            "full" is the object's own fc3.
+            "full" is the object's own fc3. So is "auto", which also leaves the effort, and whether
+            to compress the higher orders, to the plan: the fastest run inside the tolerance.
         fc4: The same for four-phonon scattering.
         tolerance: The relative error allowed in κ. None turns the self-check off.
         sigma4: The four-phonon Gaussian's standard deviation in THz; by default adaptive.
-        samples: Four-phonon pairs of wave vectors for each grid point, or "all". The default
-            samples until the noise is under 0.3 % in κ and 5 % in the median mode.
-        samples3: Triplets for each grid point, or "all". The default samples dense meshes only.
+        samples: Four-phonon pairs of wave vectors for each grid point, "all" or "auto". "auto"
+            keeps κ within the tolerance, and the noise of the median mode's total γ under 5 %.
+            The default is that with fc3="auto", and else 0.3 % in κ and 5 % in the median γ4.
+        samples3: Triplets for each grid point, "all" or "auto". Without fc3="auto", the default
+            samples dense meshes only.
         seed: Seeds the sampling and the self-check.
         device: A torch device for the rates. The default is the numba kernels.
         checkpoint: A folder in which an interrupted run keeps its finished grid points.
@@ -124,7 +128,7 @@ def attach(
         fc3 that was attached as "full". Beside factors, a changed fc3 is refused.
 
     Example:
-        pcp.attach(ph3, "full", fc4="fc4.hdf5")
+        pcp.attach(ph3, "auto", fc4="fc4.hdf5")
         ph3.mesh_numbers = [19, 19, 19]
         ph3.init_phph_interaction()
         ph3.run_thermal_conductivity(temperatures=[300])
@@ -132,12 +136,17 @@ def attach(
     """
     settings = RateSettings(tolerance, sigma4, samples, samples3, seed, device)
     ph3 = as_phono3py(phonon)
-    is_own = isinstance(fc3, str) and fc3 == "full"
+    is_own = isinstance(fc3, str) and fc3 in ("full", "auto")
     tensors = {3: read_source(ph3, None if is_own else fc3, order=3)}
     if fc4 is not None:
         tensors[4] = read_source(ph3, fc4, order=4)
     folder = None if checkpoint is None else Path(checkpoint)
     inputs = Inputs(tensors, settings, checkpoint_folder=folder)
+    if is_own and fc3 == "auto":
+        say = print if is_verbose(ph3) else silent
+        inputs = left_to_plan(
+            ph3, inputs, tensors if tolerance else [3], FitSettings(seed=seed), say
+        )
     Attachment(ph3, inputs, follows_fc3=is_own or fc3 is None).install()
     return ph3
 

@@ -21,8 +21,10 @@ from phono3py_pcp.errors import PCPError, PCPWarning
 from phono3py_pcp.formats.factors import Factors
 from phono3py_pcp.scattering.coupling import Coupling
 from phono3py_pcp.tensors.arrays import digest_of
+from phono3py_pcp.transport import points
 from phono3py_pcp.transport.calculation import Calculation
-from phono3py_pcp.workflow.inputs import Inputs, coupling_of
+from phono3py_pcp.transport.settings import RateSettings
+from phono3py_pcp.workflow.inputs import Inputs, coupling_in
 from phono3py_pcp.workflow.record import print_summary, write_record
 from phono3py_pcp.workflow.report import Report
 from phono3py_pcp.workflow.run import run
@@ -59,7 +61,7 @@ class Attachment:
 
     @property
     def _third(self) -> Coupling:
-        return coupling_of(self._inputs.tensors[3], crystal_of(self._ph3.primitive))
+        return coupling_in(self._inputs.tensors[3], crystal_of(self._ph3.primitive))
 
     def _set_third(self, found: Any) -> None:
         self._inputs = replace(self._inputs, tensors={**self._inputs.tensors, 3: found})
@@ -71,7 +73,7 @@ class Attachment:
         methods.init_interaction(ph3, self._third, self._inputs.settings.device, plain)
         self._harmonic_digest = methods.harmonic_digest(ph3)
 
-    def _run_conductivity(self, *args: Any, **options: Any) -> Any:
+    def _run_conductivity(self, *args: Any, most_points: int | None = None, **options: Any) -> Any:
         self._follow_changes()
         ph3, inputs = self._ph3, self._inputs
         methods.warn_of_imaginary_modes(ph3)
@@ -84,7 +86,11 @@ class Attachment:
             return (report := run(inputs, calculation))
 
         communicator, orders = inputs.communicator, inputs.tensors.keys()
-        hooks = CalculatorHooks(compute, orders, communicator, inputs.settings.samples3 == "all")
+        settings = inputs.settings
+        draw = most_points and partial(points.draw, count=most_points, seed=settings.seed)
+        hooks = CalculatorHooks(
+            compute, orders, communicator, settings.samples3 == "all", draw or None
+        )
         output = Output(lambda *file: write_record(report, *file), communicator.is_leader, orders)
         with output.active():
             result = hooks(partial(type(ph3).run_thermal_conductivity, ph3, *args, **options))
@@ -139,6 +145,12 @@ class Attachment:
 def _attachment_of(ph3: Phono3py) -> Attachment | None:
     found = getattr(vars(ph3).get("init_phph_interaction"), "__self__", None)
     return found if isinstance(found, Attachment) else None
+
+
+def settings_of(ph3: Phono3py) -> RateSettings | None:
+    """Return the settings that an object is attached with."""
+    attachment = _attachment_of(ph3)
+    return None if attachment is None else attachment._inputs.settings
 
 
 @contextmanager

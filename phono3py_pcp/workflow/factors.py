@@ -23,6 +23,8 @@ from phono3py_pcp.tensors.force_constants import ForceConstants
 
 Say = Callable[[str], None]
 _SAME_FREQUENCY = 1e-5  # THz
+# Where the uncompressed tensor corrects a model, the loss only adds to the noise.
+_ROUGH_LOSS = 0.15
 
 
 def silent(_: str) -> None:
@@ -37,12 +39,24 @@ def fit(
 
 
 def _fit_on(
-    ph3: Phono3py, tensor: ForceConstants, settings: FitSettings, say: Say, device: Any
+    ph3: Phono3py,
+    tensor: ForceConstants,
+    settings: FitSettings,
+    say: Say,
+    device: Any,
+    good: float | None = None,
 ) -> Factors:
     from phono3py_pcp.compression.fitter import Fitter  # torch takes seconds to import
     from phono3py_pcp.compression.rank import grow_rank
 
-    fitter = Fitter(tensor, phonon_solver(ph3), settings, device=device, progress=say is not silent)
+    fitter = Fitter(
+        tensor,
+        phonon_solver(ph3),
+        settings,
+        device=device,
+        progress=say is not silent,
+        is_rough=bool(good),
+    )
     num_nonzero = tensor.num_nonzero
     say(
         f"Fitting fc{tensor.order} ({num_nonzero} nonzero entries) in the {settings.metric} "
@@ -52,7 +66,7 @@ def _fit_on(
     say(" rank  thermal loss  Frobenius loss  compression factor  iterations  seconds")
     history = []
     for step in (
-        grow_rank(fitter, tensor, settings.metric)
+        grow_rank(fitter, tensor, settings.metric, good)
         if settings.rank == "auto"
         else [fitter.fit(settings.rank)]
     ):
@@ -68,6 +82,18 @@ def _fit_on(
         _probe(ph3),
         tensor,
     )
+
+
+def rough_fit(ph3: Phono3py, tensor: ForceConstants, settings: FitSettings, say: Say) -> Factors:
+    """Fit no further than corrected rates need. One thread gives the same factors on any count."""
+    import torch
+
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        return run_on_device("cpu", partial(_fit_on, ph3, tensor, settings, say, good=_ROUGH_LOSS))
+    finally:
+        torch.set_num_threads(threads)
 
 
 def fit_or_reuse(

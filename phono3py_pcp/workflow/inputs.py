@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -11,6 +11,7 @@ from phono3py_pcp.parallel.communicator import Communicator
 from phono3py_pcp.scattering.coupling import Coupling
 from phono3py_pcp.tensors.crystal import Crystal
 from phono3py_pcp.tensors.force_constants import ForceConstants
+from phono3py_pcp.transport.calculation import Calculation
 from phono3py_pcp.transport.settings import RateSettings
 
 
@@ -22,6 +23,12 @@ class Inputs:
     settings: RateSettings
     communicator: Communicator = field(default_factory=Communicator)
     checkpoint_folder: Path | None = None
+    # The orders of rank `auto`, which the plan may compress, with what fits each of them.
+    open_ranks: Mapping[int, Callable[[], Factors]] = field(default_factory=dict)
+
+    def rough_fit(self, order: int) -> Factors:
+        """Return the same rough factors of an open order on every rank."""
+        return self.communicator.from_leader(self.open_ranks[order])
 
     @property
     def factors(self) -> dict[int, Factors | None]:
@@ -29,10 +36,17 @@ class Inputs:
         return {n: own if isinstance(own, Factors) else None for n, own in self.tensors.items()}
 
 
-def coupling_of(found: ForceConstants | Factors, crystal: Crystal) -> Coupling:
+def coupling_in(found: ForceConstants | Factors, crystal: Crystal) -> Coupling:
     """Return what the rates take, with the atoms wrapped as in the crystal."""
     if isinstance(found, ForceConstants):
         return Coupling(found.rewrapped(crystal))
     return Coupling(
         found.model.rewrapped(crystal), found.source and found.source.rewrapped(crystal)
+    )
+
+
+def coupling_of(found: ForceConstants | Factors, calculation: Calculation) -> Coupling:
+    """Return the same in the cell and on the scale of a calculation's phonons."""
+    return coupling_in(found, calculation.integration.mesh.crystal).scaled(
+        calculation.potential_scale
     )

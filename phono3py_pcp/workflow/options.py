@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -14,10 +15,9 @@ from phono3py_pcp.formats.factors import Factors
 from phono3py_pcp.parallel.communicator import Communicator
 from phono3py_pcp.tensors.fit_record import FitSettings
 from phono3py_pcp.tensors.force_constants import ForceConstants
-from phono3py_pcp.transport.plan import prefers_uncompressed
 from phono3py_pcp.transport.settings import RateSettings
 from phono3py_pcp.workflow.attachment import Attachment
-from phono3py_pcp.workflow.factors import Say, describe, fit_or_reuse
+from phono3py_pcp.workflow.factors import Say, describe, fit_or_reuse, rough_fit
 from phono3py_pcp.workflow.inputs import Inputs
 from phono3py_pcp.workflow.sharing import require_same_crystal
 from phono3py_pcp.workflow.sources import read_source, with_source
@@ -70,19 +70,13 @@ def tensors_for(
     # All files are read before anything is fitted, so that a bad one is refused early.
     needs_source = options.rates.tolerance is not None
     found = {n: read_order(ph3, options, n, needs_source=needs_source) for n in options.orders}
-    num_points = 0 if ph3.grid is None else int(ph3.grid.D_diag.prod())
     for order, tensor in found.items():
         asked = options.orders[order]
         if isinstance(tensor, Factors):
             say(f'Using the factors in "{asked.file}": {describe(tensor)}.')
         elif (settings := options.fit_at(asked.rank)) is None:
             say(f"fc{order} stays uncompressed.")
-        elif asked.rank == "auto" and for_rates and prefers_uncompressed(tensor, num_points):
-            say(
-                f"Rank auto: fc{order} stays uncompressed, which is faster for a cell and "
-                "a mesh of this size."
-            )
-        else:
+        elif not (asked.rank == "auto" and for_rates and needs_source):  # else the plan decides
             path = Path(f"pcp-fc{order}.hdf5")
             found[order] = fit_or_reuse(ph3, tensor, settings, options.rates.device, say, path)
     return found
@@ -94,11 +88,31 @@ def attach_options(
     say: Say,
     communicator: Communicator,
     checkpoint_folder: Path | None = None,
+    *,
+    for_rates: bool = True,
 ) -> None:
     """Read and compress on the leading rank, and attach the result on all."""
     files = [*(asked.file for asked in options.orders.values()), options.cell]
     require_same_crystal(communicator, ph3, files)
-    tensors = communicator.from_leader(lambda: tensors_for(ph3, options, say))
+    tensors = communicator.from_leader(lambda: tensors_for(ph3, options, say, for_rates=for_rates))
     inputs = Inputs(tensors, options.rates, communicator, checkpoint_folder)
+    automatic = [order for order, asked in options.orders.items() if asked.rank == "auto"]
     is_own = options.orders[3].file is None and inputs.factors[3] is None
-    Attachment(ph3, inputs, follows_fc3=is_own).install()
+    Attachment(
+        ph3, left_to_plan(ph3, inputs, automatic, options.fit, say), follows_fc3=is_own
+    ).install()
+
+
+def left_to_plan(
+    ph3: Phono3py, inputs: Inputs, orders: Iterable[int], settings: FitSettings, say: Say
+) -> Inputs:
+    """Leave the vertex of some orders to the plan, and with the third order the effort too."""
+    rates = inputs.settings
+    fits = {
+        order: cache(partial(rough_fit, ph3, tensor, settings, say))
+        for order in orders
+        if isinstance(tensor := inputs.tensors[order], ForceConstants)
+    }
+    if 3 in fits:
+        rates = replace(rates, samples=rates.samples or "auto", samples3=rates.samples3 or "auto")
+    return replace(inputs, settings=rates, open_ranks=fits)

@@ -11,10 +11,11 @@ from phono3py_pcp.formats.checkpoint import Checkpoint
 from phono3py_pcp.formats.factors import Factors
 from phono3py_pcp.scattering.linewidths import Linewidths
 from phono3py_pcp.tensors.arrays import Bools, Floats
-from phono3py_pcp.transport import error
+from phono3py_pcp.transport import error, noise
 from phono3py_pcp.transport.calculation import Calculation
 from phono3py_pcp.transport.check import CheckResult
 from phono3py_pcp.transport.evaluation import NUMERALS
+from phono3py_pcp.transport.plan import Plan
 from phono3py_pcp.transport.settings import RateSettings
 
 _MUCH_RECOMPUTED, _POOR_LOSS = 0.3, 0.05
@@ -34,28 +35,30 @@ class Report:
     seconds: dict[str, float] = field(default_factory=dict)  # of each stage
     unchecked: list[str] = field(default_factory=list)  # why `kappa_error` is None
     checkpoint: Checkpoint | None = None
+    plan: list[str] = field(default_factory=list)  # what `auto` and the pilot chose, and why
     linewidths: Mapping[int, Linewidths] = field(default_factory=dict)  # by order
     check: CheckResult | None = None
     kappa_error: Floats | None = None  # bound on the error from compression and sampling
     kappa_sampling_error: Floats | None = None  # standard error
+    deviations: float = 0.0  # how many of those the bound counts
     # By order: what compression would have changed without the correction.
     kappa_corrections: Mapping[int, Floats] = field(default_factory=dict)
     kappa_3ph: Floats | None = None  # the RTA diagonal without the higher orders, W/(m K)
     kappa_rta_error: Floats | None = None  # direct solution: the model's error in the RTA
 
     def with_linewidths(
-        self, linewidths: Mapping[int, Linewidths], check: CheckResult | None
+        self, linewidths: Mapping[int, Linewidths], check: CheckResult | None, plan: Plan
     ) -> Report:
         """Return the report with the linewidths, and the errors of κ that follow from them."""
         report = replace(self, linewidths=linewidths, check=check)
         if self.calculation is None or (transport := self.calculation.transport) is None:
             return report
-        noise = error.sampling_error(transport, linewidths)
-        bound = error.NOISE_DEVIATIONS * noise + (0.0 if check is None else check.bound)
+        bound = plan.bound_of_noise(transport, linewidths) + (0.0 if check is None else check.bound)
         return replace(
             report,
             kappa_error=None if self.unchecked else bound,
-            kappa_sampling_error=noise,
+            kappa_sampling_error=noise.kappa_noise(transport, linewidths),
+            deviations=plan.deviations,
             kappa_corrections=error.correction_effects(transport, linewidths),
             kappa_3ph=transport.kappa(linewidths[3].gamma) if len(linewidths) > 1 else None,
         )
@@ -122,11 +125,14 @@ class Report:
         for order, own in self.linewidths.items():
             name = f"{NUMERALS[order].capitalize()}-phonon"
             if order == 3 and own.samples.any():
-                lines.append(f"{name} processes were sampled; --pcp-samples3 all sums them all.")
+                lines.append(
+                    f"{name} processes were sampled, with {own.median_noise:.1%} noise in the "
+                    "median mode; --pcp-samples3 all sums them all."
+                )
             elif order > 3:
                 counts = f"on average {own.samples.mean():.0f}" if own.samples.any() else "all"
                 lines.append(
-                    f"{name} rates: {counts} pairs of wave vectors a grid point; "
+                    f"{name} rates: {counts} tuples of wave vectors a grid point; "
                     f"the median mode has {own.median_noise:.1%} noise."
                 )
         for order, effect in self.kappa_corrections.items():
@@ -136,7 +142,7 @@ class Report:
         if self.kappa_sampling_error is not None and self.kappa_sampling_error.any():
             lines.append(
                 f"Sampling error of kappa: {self._worst(self.kappa_sampling_error)}, one standard "
-                f"error; the bound counts {error.NOISE_DEVIATIONS:g}."
+                f"error; the bound counts {self.deviations:g}."
             )
         return lines
 

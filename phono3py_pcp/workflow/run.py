@@ -13,16 +13,16 @@ import numpy as np
 from phono3py_pcp.errors import PCPWarning
 from phono3py_pcp.scattering.coupling import Coupling
 from phono3py_pcp.scattering.linewidths import Linewidths
-from phono3py_pcp.transport import error
+from phono3py_pcp.transport import noise
 from phono3py_pcp.transport.calculation import Calculation
 from phono3py_pcp.transport.check import CheckResult, check
-from phono3py_pcp.transport.effort import sample_to_noise_targets
+from phono3py_pcp.transport.effort import Effort
 from phono3py_pcp.transport.evaluation import NUMERALS, Evaluator
-from phono3py_pcp.transport.plan import planned_samples
-from phono3py_pcp.transport.rates import rates_of, uncompressed_twin
+from phono3py_pcp.transport.plan import Plan, make_plan
 from phono3py_pcp.workflow.inputs import Inputs, coupling_of
 from phono3py_pcp.workflow.report import Report
 from phono3py_pcp.workflow.sharing import workers_for
+from phono3py_pcp.workflow.vertices import Vertices
 
 
 def run(inputs: Inputs, calculation: Calculation) -> Report:
@@ -30,50 +30,66 @@ def run(inputs: Inputs, calculation: Calculation) -> Report:
     settings, transport, seconds = inputs.settings, calculation.transport, dict[str, float]()
 
     # Read: the tensors of each order, in the cell and on the scale of the phonons.
-    crystal = calculation.integration.mesh.crystal
-    couplings = {
-        order: coupling_of(found, crystal).scaled(calculation.potential_scale)
-        for order, found in inputs.tensors.items()
-    }
+    couplings = {order: coupling_of(own, calculation) for order, own in inputs.tensors.items()}
     workers = workers_for(inputs, couplings, calculation)
 
-    # Plan: the samples of each order, and whether a model of fc3 can be checked.
-    samples = {order: planned_samples(order, calculation, settings) for order in couplings}
-    unchecked = _obstacles(couplings, calculation, settings.tolerance)
-    reference = couplings[3].uncompressed if transport and settings.tolerance else None
+    # Plan: the samples of each order, or that a pilot is to find them.
+    plan = make_plan(couplings, calculation, settings)
+    vertices = Vertices(inputs, couplings, calculation, plan, workers)
+    piloted = [order for order, samples in plan.samples.items() if samples is None]
+    has_check = bool(transport and settings.tolerance and couplings[3].uncompressed)
+    has_check &= 3 not in piloted  # sampling corrects a model as it goes
 
-    # Rates. The direct solution makes its own from |V|², and needs these only to go with others.
-    evaluators, linewidths = {}, dict[int, Linewidths]()
-    if not calculation.is_direct or len(couplings) > 1 or reference:
-        for order, coupling in couplings.items():
+    # Rates of a known effort. The direct solution makes its own, and needs these to go with others.
+    linewidths = dict[int, Linewidths]()
+    for order, samples in plan.samples.items():
+        if samples is not None and (not calculation.is_direct or len(couplings) > 1 or has_check):
             with _timed(seconds, f"{NUMERALS[order]}-phonon"):
-                rates = rates_of(coupling, calculation.integration, settings)
-                evaluators[order] = evaluate = Evaluator(rates, calculation, workers)
-                if (count := samples[order]) is None:
-                    found = sample_to_noise_targets(evaluate, error.total_gamma(linewidths))
-                else:
-                    found = evaluate(count)
-                is_kept = order == 3 or settings.samples == "all"
-                linewidths[order] = found if is_kept else found.without_negatives()
+                vertices.choose(order, vertices.evaluator(order).cycles(samples))
+                vertices.announce({order: vertices.evaluator(order).cycles(samples)})
+                linewidths[order] = vertices.evaluator(order)(samples)
+
+    # The other rates. Their pilot tells whether a fit would pay, and then runs again on the model.
+    if piloted:
+        with _timed(seconds, "pilot"):
+            effort = Effort({n: vertices.evaluator(n) for n in piloted}, linewidths, plan.targets)
+            if sum(vertices.choose(order, effort.cycles(order)) for order in piloted):
+                effort = Effort(
+                    {n: vertices.evaluator(n) for n in piloted}, linewidths, plan.targets
+                )
+        vertices.announce({order: effort.cycles(order) for order in piloted}, effort.planned)
+        with _timed(seconds, "sampling"):
+            linewidths = dict(sorted((linewidths | effort.linewidths()).items()))
+    for order in linewidths.keys() - {3} if settings.samples != "all" else ():
+        linewidths[order] = linewidths[order].without_negatives()
 
     # Check: recompute the modes that matter with the uncompressed fc3.
     checked = None
-    if reference:
+    if has_check:
         with _timed(seconds, "check"):
-            rates = uncompressed_twin(evaluators[3].rates, reference, calculation, settings)
-            exact = Evaluator(rates, calculation, workers, "Self-check")
-            checked = _check(linewidths, exact, samples[3] or 0, inputs)
+            checked = _check(linewidths, vertices.uncompressed_twin(), plan, inputs)
 
     # Report.
-    report = Report(inputs.factors, settings, calculation, seconds, unchecked, workers.checkpoint)
+    unchecked = _obstacles(couplings, calculation, settings.tolerance)
+    report = Report(
+        vertices.factors,
+        settings,
+        calculation,
+        seconds,
+        unchecked,
+        workers.checkpoint,
+        vertices.log,
+    )
     if calculation.is_direct:
-        return _of_direct_solution(report, linewidths, checked)
+        return _of_direct_solution(report, linewidths, checked, plan)
     if checked is not None:
         linewidths[3] = checked.linewidths
+    if plan.fills_tolerance and transport is not None:
+        linewidths = noise.without_convexity(transport, linewidths)
     if unchecked and settings.tolerance is not None and not calculation.is_verbose:
         message = f"The error of kappa was not checked: {'; '.join(unchecked)}."
         warnings.warn(message, PCPWarning, stacklevel=2)
-    return report.with_linewidths(linewidths, checked)
+    return report.with_linewidths(linewidths, checked, plan)
 
 
 def _obstacles(
@@ -96,17 +112,17 @@ def _obstacles(
 
 
 def _check(
-    linewidths: Mapping[int, Linewidths], exact: Evaluator, samples: int, inputs: Inputs
+    linewidths: Mapping[int, Linewidths], exact: Evaluator, plan: Plan, inputs: Inputs
 ) -> CheckResult:
     calculation, tolerance = exact.calculation, inputs.settings.tolerance
     assert calculation.transport is not None and tolerance is not None
     if not calculation.is_direct:  # sampling noise uses up part of the tolerance, never most of it
-        noise = error.sampling_error(calculation.transport, linewidths).max()
-        tolerance = max(tolerance - 1.1 * error.NOISE_DEVIATIONS * noise, tolerance / 3)
+        taken = plan.bound_of_noise(calculation.transport, linewidths).max()
+        tolerance = max(tolerance - 1.1 * taken, tolerance / 4)
     return check(
         linewidths[3],
-        error.total_gamma({n: own for n, own in linewidths.items() if n > 3}),
-        lambda modes: exact(samples, modes),
+        noise.total_gamma({n: own for n, own in linewidths.items() if n > 3}),
+        lambda modes: exact(plan.samples[3] or 0, modes),
         calculation,
         tolerance,
         inputs.settings.seed,
@@ -114,14 +130,14 @@ def _check(
 
 
 def _of_direct_solution(
-    report: Report, linewidths: Mapping[int, Linewidths], checked: CheckResult | None
+    report: Report, linewidths: Mapping[int, Linewidths], checked: CheckResult | None, plan: Plan
 ) -> Report:
     """Leave the collision matrix on one vertex: mixing two would break its conservation laws.
 
     The RTA on the same vertex then tells how far off it is, without correcting it.
     """
     if len(linewidths) > 1:
-        report = report.with_linewidths(linewidths, None)
+        report = report.with_linewidths(linewidths, None, plan)
     if not report.unchecked:
         return replace(report, kappa_error=np.zeros(report.shape))
     if checked is None:

@@ -192,17 +192,6 @@ def test_phono3pys_tools_read_our_file(folder, command, tool):
         assert accumulated == pytest.approx(datasets(KAPPA)["kappa"][0, :3], rel=1e-3)
 
 
-@pytest.mark.parametrize(
-    "limit", ["transport.plan._MOST_ATOMS_TO_COMPRESS", "phonons.mesh._DENSE_MESH"]
-)
-def test_auto_fits_nothing_for_a_large_cell_or_a_dense_mesh(folder, command, monkeypatch, limit):
-    monkeypatch.setattr(f"phono3py_pcp.{limit}", 1)
-    (folder / "pcp-fc3.hdf5").unlink()
-    log = command("phono3py.yaml --br --ts 300 --mesh 3 3 2 --pcp-rank auto").out
-    assert "fc3 stays uncompressed" in log
-    assert not (folder / "pcp-fc3.hdf5").exists()
-
-
 @pytest.mark.parametrize("encoding", ["utf-16", "utf-8-sig"])
 @pytest.mark.parametrize("ours", ["", "PCP_RANK = full\n"])
 def test_a_config_file_in_any_encoding_keeps_its_first_tag(folder, command, encoding, ours):

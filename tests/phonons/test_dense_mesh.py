@@ -80,11 +80,46 @@ def test_phonons_without_the_symmetry_are_solved_everywhere(ph3):
     assert not holds_stars_only(ph3)
 
 
-def test_isotopes_get_every_eigenvector(ph3):
-    expected = conductivity(ph3, MESH, is_isotope=True)
-    found = conductivity(pcp.attach(ph3, "full"), MESH, is_isotope=True)
+@pytest.mark.parametrize(
+    ("name", "numbers", "sigma"),
+    [
+        ("helix", [4, 4, 5], 0.2),
+        ("triclinic", MESH, None),
+        ("cubic", [5, 5, 5], 0.2),
+    ],
+)
+def test_isotopes_by_symmetry_are_those_of_phono3py(name, numbers, sigma):
+    ph3 = crystals.build(name)
+    ph3.sigmas, variances = [sigma], np.where(ph3.primitive.masses > 29, 1e-3, 3e-4)
+    expected = conductivity(ph3, numbers, mass_variances=variances)
+    found = conductivity(pcp.attach(ph3, "full"), numbers, mass_variances=variances)
+    assert holds_stars_only(ph3)
+    assert relative(found.gamma_isotope, expected.gamma_isotope) < 1e-5
+
+
+def test_each_operation_takes_its_own_tetrahedra_for_isotopes():
+    ph3, options = crystals.build("helix"), {"is_isotope": True, "grid_points": [300, 821, 1523]}
+    expected = conductivity(ph3, [13] * 3, **options).gamma_isotope
+    found = conductivity(pcp.attach(ph3, tolerance=None), [13] * 3, **options).gamma_isotope
+    # Where corners have the mode's own frequency by symmetry, round-off decides their weight.
+    assert np.median(np.abs(found / expected - 1)) < 1e-4
+
+
+def test_isotopes_of_many_modes_are_interpolated(monkeypatch):
+    ph3 = pcp.attach(crystals.build("triclinic"))
+    ph3.sigmas = [0.2]
+    expected = conductivity(ph3, [9, 9, 9], is_isotope=True).gamma_isotope
+    monkeypatch.setattr("phono3py_pcp.scattering.isotopes._NODES", 700)
+    assert (
+        0 < relative(conductivity(ph3, [9, 9, 9], is_isotope=True).gamma_isotope, expected) < 5e-3
+    )
+
+
+def test_isotopes_with_shared_weights_get_every_eigenvector(ph3):
+    options = {"is_isotope": True, "init": {"average_degenerate_weights": True}}
+    expected = conductivity(ph3, MESH, **options)
+    found = conductivity(pcp.attach(ph3, "full"), MESH, **options)
     assert relative(found.gamma_isotope, expected.gamma_isotope) < 1e-9
-    assert relative(found.kappa, expected.kappa) < 1e-5
 
 
 @pytest.mark.parametrize("steps", ["", "detach", "detach attach", "attach"])

@@ -135,7 +135,7 @@ def test_the_adaptive_gaussian_is_a_share_of_the_spread_over_a_cell_of_the_mesh(
     result = conductivity(pcp.attach(ph3), [size] * 3, is_kappa_star=False)
     slopes = result.group_velocities @ np.linalg.inv(ph3.primitive.cell) / size
     spread = (slopes**2).sum(axis=2).mean() / 12  # the variance of a linear function over a cell
-    tables = build_mode_tables(result.pcp.calculation.integration, None)
+    tables = build_mode_tables(4, result.pcp.calculation.integration, None)
     # The documented share is 0.4, and each mode borrows a quarter of the mean.
     assert tables.variances[tables.frequency_ids].mean() == pytest.approx(0.2 * spread, rel=0.15)
 

@@ -10,9 +10,8 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 import phono3py_pcp as pcp
 from phono3py_pcp.bridge.convert.grid import integration_of
 from phono3py_pcp.scattering import torch_vertex
-from phono3py_pcp.scattering.sampled import quartet_kernel
-from phono3py_pcp.scattering.sampled.mode_tables import build_mode_tables
-from phono3py_pcp.scattering.sampled.torch_kernels import TorchQuartetKernel
+from phono3py_pcp.scattering.sampled import torch_kernels
+from phono3py_pcp.scattering.sampled.tuples import BandPattern, sampled_tuples
 from phono3py_pcp.scattering.triplets.delta import build_delta_tables
 from phono3py_pcp.scattering.triplets.kernel import Triplets
 from phono3py_pcp.scattering.triplets.torch_kernel import TorchTripletKernel
@@ -76,7 +75,8 @@ def test_nothing_is_left_on_the_host_or_read_back_within_a_batch(
     )
     points, weights = mesh.find_triplets(5)
     triplets = Triplets(points, 1.0 * weights, 0 * weights, mesh.distinct.ids[points[:, 1:]])
-    quartets = quartet_kernel.Quartets(np.ones((40, 4), int), np.zeros(40, int), np.ones(40), 0.1)
+    tuples = next(sampled_tuples(mesh, 5, 4, 2, np.random.default_rng(0)))
+    pattern = BandPattern.of(4, 6, 5, 4)
     with FakeTensorMode(allow_non_fake_inputs=True):
         kernel = TorchTripletKernel(third, mesh, "meta")
         results = [
@@ -86,8 +86,10 @@ def test_nothing_is_left_on_the_host_or_read_back_within_a_batch(
             for broadening in integration.broadenings
             for shell in build_delta_tables(mesh, broadening, 6.0)
         ]
-        kernel = TorchQuartetKernel(fourth, mesh, build_mode_tables(integration, None), "meta")
-        results.append(kernel.rates(quartets, bands, (2, 3, 6, 8)))
+        kind = torch_kernels.TorchModelVertex if compressed else torch_kernels.TorchTensorVertex
+        strengths = kind(fourth, mesh, "meta").at(5, bands)(tuples, pattern)
+        shell = torch_kernels.TorchGaussianShell(4, integration, None, "meta")
+        results.append(shell.sums(strengths, tuples, pattern, bands, 32))
         with pytest.raises(RuntimeError, match="device"):
             results[0] + torch.ones(results[0].shape)
     assert [result.device.type for result in results] == ["meta"] * 3

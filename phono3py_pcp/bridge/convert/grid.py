@@ -94,6 +94,7 @@ def mesh_of(interaction: Interaction) -> Mesh:
         degenerate_ids=solved.degenerate_ids,
         tetrahedra=corners.reshape(-1, 24, 4, 3),
         find_triplets=TripletFinder(grid, interaction.is_mesh_symmetry),
+        rotations=grid.rotations if interaction.is_mesh_symmetry else grid.rotations[:0],
         kelvin_to_thz=units.KB / units.THzToEv,
     )
 

@@ -11,7 +11,8 @@ from phono3py.phonon3.interaction import Interaction
 from phonopy.phonon.grid import BZGrid, get_ir_grid_points
 
 from phono3py_pcp.bridge.convert.harmonic import crystal_of, operations_of, solve_at
-from phono3py_pcp.limits import require_memory
+from phono3py_pcp.errors import PCPError
+from phono3py_pcp.limits import MOST_POINTS, require_memory
 from phono3py_pcp.phonons.mesh import is_dense
 from phono3py_pcp.phonons.stars import Stars, build_stars, single_points, vectors
 from phono3py_pcp.tensors.arrays import Ints, box_index
@@ -118,6 +119,8 @@ def _agree(stars: Stars, points: Ints, solved: Stars) -> bool:
 
 def check_mesh_memory(num_points: float, num_atoms: int) -> None:
     """Refuse a mesh whose phonons would not fit; of a dense one, count the frequencies alone."""
+    if num_points > MOST_POINTS:
+        raise PCPError(f"The mesh has {num_points:.3g} points; the limit is 1024³.")
     bands = 3 * num_atoms
     needed = num_points * (200 + (30 * bands if is_dense(num_points) else bytes_to_solve(bands)))
     require_memory(needed, f"A mesh of {num_points:.0f} points", "Use a coarser mesh.")

@@ -22,7 +22,7 @@ def star_sums(settings: Any, velocities: Floats) -> Floats:
     return products @ mean.reshape(9, 6) * weights[:, None, None]
 
 
-def transport_of(calculator: Any) -> Transport:
+def transport_of(calculator: Any, probabilities: Floats | None = None) -> Transport:
     """Return the heat capacities, the velocities and all scattering that is not by phonons."""
     settings, velocities = calculator.kappa_settings, calculator.group_velocities
     other = np.zeros((1, 1, 1, 1))
@@ -34,4 +34,4 @@ def transport_of(calculator: Any) -> Transport:
         other = other + calculator.gamma_elph
     unit = settings.conversion_factor / 2 / np.prod(settings.mesh_numbers)
     squares = unit * star_sums(settings, velocities)[:, :, :3]
-    return Transport(calculator.mode_heat_capacities, squares, other)
+    return Transport(calculator.mode_heat_capacities, squares, other, probabilities)

@@ -9,11 +9,13 @@ from functools import partial
 from typing import Any, Protocol, cast
 
 from phono3py.conductivity import factory
+from phono3py.conductivity.build_components import _resolve_rta_grid_points as _resolve
 from phono3py.conductivity.calculators import RTACalculator
 from phono3py.conductivity.velocity_solvers import GroupVelocitySolver
 from phono3py.phonon3.interaction import all_bands_exist
 
-from phono3py_pcp.bridge.convert.grid import TripletFinder, integration_of
+from phono3py_pcp.bridge.convert.grid import TripletFinder, integration_of, mesh_of
+from phono3py_pcp.bridge.convert.isotopes import fill_isotope_rates, isotopes_go_by_symmetry
 from phono3py_pcp.bridge.convert.transport import transport_of
 from phono3py_pcp.bridge.hooks import solvers
 from phono3py_pcp.bridge.hooks.interaction import PCPInteraction
@@ -23,9 +25,11 @@ from phono3py_pcp.limits import require_memory
 from phono3py_pcp.parallel.communicator import Communicator
 from phono3py_pcp.phonons.mesh import is_dense
 from phono3py_pcp.scattering.linewidths import Linewidths
-from phono3py_pcp.tensors.arrays import Bools
+from phono3py_pcp.tensors.arrays import Bools, Floats, Ints
 from phono3py_pcp.transport.calculation import Calculation
-from phono3py_pcp.transport.error import describe_faint_modes, total_gamma
+from phono3py_pcp.transport.error import describe_faint_modes
+from phono3py_pcp.transport.noise import total_gamma
+from phono3py_pcp.transport.points import along_curve, guide
 
 
 class Outcome(Protocol):
@@ -48,6 +52,8 @@ class CalculatorHooks:
     orders: Collection[int]
     communicator: Communicator
     solves_all_phonons: bool  # for phono3py's own sum, down to its choice of degenerate modes
+    # From the guide of each irreducible point, the rows to take and the chance of each.
+    draw_points: Callable[[Floats], tuple[Ints, Floats]] | None = None
 
     def __call__(self, run: Callable[[], Any]) -> Any:
         """Make phono3py's own call, and return what it returns."""
@@ -66,19 +72,53 @@ class CalculatorHooks:
             raise PCPError(
                 "With --ave-pp or --read-pp, |V|² comes from files: leave out the PCP options."
             )
-        _check_memory(interaction, len(args[0]) * len(args[1]), len(self.orders), options)
-        calculator: Any = factory.conductivity_calculator(interaction, *args, **options)
+        _check_memory(
+            interaction,
+            len(args[0]) * len(args[1]) * (self.draw_points is None),
+            len(self.orders),
+            options,
+        )
+        self._probabilities: Floats | None = None
+        is_sampled = (
+            self.draw_points and options["method"] == "std-rta" and options["is_kappa_star"]
+        )
+        resolve = partial(self._sample_points, interaction, args[0]) if is_sampled else _resolve
+        with replaced(_resolve_rta_grid_points=resolve):
+            calculator: Any = factory.conductivity_calculator(interaction, *args, **options)
         self._calculator, self.is_verbose = calculator, options["log_level"] > 0
         self._gives_kappa = options["grid_points"] is None and all_bands_exist(interaction)
         if type(plain := calculator._velocity_solver) is GroupVelocitySolver:
             faster = solvers.VelocitySolver(plain, calculator.kappa_settings)
             replace_on(calculator, _velocity_solver=faster)
         replace_on(calculator, _iterate_grid_points=partial(self._iterate, interaction))
+        self._isotopes = None
+        if isinstance(calculator, RTACalculator):
+            if options["log_level"] < 2:
+                replace_on(calculator, _count_ignored_modes=lambda _: None)
+            if not self.solves_all_phonons and isotopes_go_by_symmetry(calculator, interaction):
+                self._isotopes = calculator._isotope_solver
+                replace_on(calculator, _isotope_solver=None)
         return calculator
+
+    def _sample_points(
+        self, interaction: PCPInteraction, kelvins: Floats, *args: Any
+    ) -> tuple[Ints, Floats]:
+        """Return some grid points, with weights that make phono3py's sum an estimate of κ."""
+        assert self.draw_points is not None
+        points, weights = _resolve(*args)
+        mesh = mesh_of(interaction)
+        order = along_curve(mesh, points)
+        points, weights = points[order], weights[order]
+        rows, chances = self.draw_points(guide(mesh, points, weights, kelvins))
+        self._probabilities = chances if len(rows) < len(points) else None
+        return points[rows], weights[rows] / chances
 
     def _iterate(self, interaction: PCPInteraction, on_grid_point: Any) -> None:
         """Compute all rates at once, then let phono3py walk through the grid points."""
         calculator = self._calculator
+        if self._isotopes is not None:
+            replace_on(calculator, _isotope_solver=self._isotopes)
+            fill_isotope_rates(calculator, mesh_of(interaction))
         try:
             if not getattr(calculator, "_read_gamma", False):
                 calculation = self._calculation(interaction)
@@ -105,7 +145,7 @@ class CalculatorHooks:
             integration,
             calculator.grid_points[calculator._get_grid_point_indices()],
             interaction.band_indices,
-            transport_of(calculator) if self._gives_kappa else None,
+            transport_of(calculator, self._probabilities) if self._gives_kappa else None,
             is_direct,
             needs_all,
             interaction.potential_scale,

@@ -72,6 +72,12 @@ def parse(parser: argparse.ArgumentParser, argv: list[str]) -> argparse.Namespac
     return parser.parse_args(words[1:], argparse.Namespace(deprecated_options=deprecated))
 
 
+def has_mesh(args: argparse.Namespace) -> bool:
+    """Tell whether the arguments or their config file name a mesh."""
+    with _handing_over(args) as own:
+        return Phono3pyConfParser(own.conf_filename, own, True).settings.mesh_numbers is not None
+
+
 def run_plain(args: argparse.Namespace) -> None:
     """Run `phono3py` itself."""
     with _handing_over(args):

@@ -12,7 +12,7 @@ from types import ModuleType
 from typing import Any, NamedTuple
 
 from phono3py import Phono3py, api_phono3py, file_IO
-from phono3py.conductivity import lbte_init, rta_init
+from phono3py.conductivity import build_components, lbte_init, rta_init
 from phono3py.conductivity.calculators import LBTECalculator, RTACalculator
 from phono3py.cui import phono3py_script as script
 
@@ -49,6 +49,11 @@ HOOKS = {
     "open": Hook((file_IO, script), "text is written whole, by one rank"),
     # Speed
     "Symmetry": Hook((api_phono3py,), "it permutes a supercell's atoms, which κ does not need"),
+    "_isotope_solver": Hook((RTACalculator,), "it needs every eigenvector of a dense mesh"),
+    "_resolve_rta_grid_points": Hook((build_components,), "`converge` takes a sample of them"),
+    "_count_ignored_modes": Hook(
+        (RTACalculator,), "a loop over all modes, for a detailed log only"
+    ),
     "_velocity_solver": Hook(_CALCULATORS, "it sums over each star in a Python loop"),
 }
 

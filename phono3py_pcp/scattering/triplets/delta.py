@@ -6,20 +6,23 @@ Channel 0 is δ(f0 - f1 - f2), channel 1 is δ(f0 + f1 - f2) and channel 2 is δ
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from phono3py_pcp.phonons import tetrahedra
 from phono3py_pcp.phonons.mesh import FAR, Mesh, image_at
+from phono3py_pcp.phonons.stars import members
 from phono3py_pcp.phonons.tables import PointTable
 from phono3py_pcp.scattering import process_lists as process_list
-from phono3py_pcp.scattering.integration import Broadening
+from phono3py_pcp.scattering.integration import Broadening, Integration
 from phono3py_pcp.simd import vectors as simd
 from phono3py_pcp.simd.complex_vectors import aligned_empty, aligned_zeros
 from phono3py_pcp.simd.vectors import LANES, Vector, inline, kernel, padded
-from phono3py_pcp.tensors.arrays import Floats, Ints
+from phono3py_pcp.tensors.arrays import Floats, Ints, unique_rows
 
 # Standard deviations. At 6 a Gaussian has fallen to 2e-8; at 38 it leaves double precision.
 CUTOFF, LAST_CUTOFF = 6.0, 38.0
@@ -28,6 +31,7 @@ _PENDING = 128
 _PIECE_BYTES = 2**24
 _NO_SETS = np.zeros((0, 0, 2), dtype=np.int32)
 SIGNS = np.array([[1.0, 1.0], [-1.0, 1.0], [1.0, -1.0]])
+_TABLES: WeakKeyDictionary[Integration, list[list[PointTable[DeltaTable]]]] = WeakKeyDictionary()
 
 
 class DeltaTable(NamedTuple):
@@ -49,16 +53,27 @@ class Pending(NamedTuple):
 
 
 def build_delta_tables(
-    mesh: Mesh, broadening: Broadening, deviations: float
+    mesh: Mesh, broadening: Broadening, deviations: float, corners: Ints | None = None
 ) -> list[PointTable[DeltaTable]]:
-    """Return the tables whose mean is the integral. A Gaussian ends after `deviations` of σ."""
+    """Return the tables whose mean is the integral. A Gaussian ends after `deviations` of σ.
+
+    `corners` stands in for the tetrahedra of the mesh.
+    """
     row_bytes = mesh.num_bands * (20 if broadening.sigma else 84)  # frequency, bounds, stencil
     if broadening.sigma:
         makers = [partial(_gaussian_table, mesh, broadening, deviations)]
     else:
-        shifts = map(tetrahedra.stencil_shifts, mesh.tetrahedra)
+        shifts = map(tetrahedra.stencil_shifts, mesh.tetrahedra if corners is None else corners)
         makers = [partial(_tetrahedron_table, mesh, broadening, own) for own in shifts]
     return [PointTable(maker, mesh, row_bytes, _PIECE_BYTES) for maker in makers]
+
+
+def tables_of(integration: Integration) -> list[list[PointTable[DeltaTable]]]:
+    """Return the tables of each broadening, which all rates of a run share."""
+    if integration not in _TABLES:
+        mesh, broadenings = integration.mesh, integration.broadenings
+        _TABLES[integration] = [build_delta_tables(mesh, own, CUTOFF) for own in broadenings]
+    return _TABLES[integration]
 
 
 def _gaussian_table(
@@ -89,10 +104,9 @@ def _tetrahedron_table(
         stencils,
         ranges,
     )
-    if broadening.average_degenerate:  # bands are sorted everywhere, so a set's ends bound it
+    if broadening.average_degenerate:
         sets = _degenerate_ranges(mesh.degenerate_ids[points])
-        lower = np.take_along_axis(lower, sets[:, :, 0], axis=1)
-        upper = np.take_along_axis(upper, sets[:, :, 1] - 1, axis=1)
+        lower, upper = _of_sets(sets, lower, upper)
     return DeltaTable(frequencies, _bounds(mesh, points, lower, upper), stencils, sets, 0.0, np.inf)
 
 
@@ -129,6 +143,29 @@ def _fill_stencils(
             ranges[0, row, band], ranges[1, row, band] = least, most
 
 
+def star_bounds(mesh: Mesh, broadenings: Sequence[Broadening]) -> Floats:
+    """Return bounds like `DeltaTable.bounds` that hold at every point of each star."""
+    points = members(mesh.stars)
+    own = mesh.frequencies[points].clip(min=0)
+    half = CUTOFF / 2 * max(broadening.sigma or 0.0 for broadening in broadenings)
+    lower, upper = own - half, own + half
+    if not all(broadening.sigma for broadening in broadenings):
+        shifts, addresses = mesh.tetrahedra.reshape(-1, 3), mesh.addresses[points]
+        for shift in unique_rows(np.vstack([shifts, *shifts @ mesh.rotations.mT]))[0]:
+            there = mesh.frequencies[mesh.point_at(addresses + shift)].clip(min=0)
+            lower, upper = np.minimum(lower, there), np.maximum(upper, there)
+        lower, upper = _of_sets(_degenerate_ranges(mesh.degenerate_ids[points]), lower, upper)
+    return _bounds(mesh, points, lower, upper)
+
+
+def _of_sets(sets: Ints, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
+    """Bands are sorted everywhere, so the ends of a degenerate set bound it."""
+    return (
+        np.take_along_axis(lower, sets[:, :, 0], axis=1),
+        np.take_along_axis(upper, sets[:, :, 1] - 1, axis=1),
+    )
+
+
 def _bounds(mesh: Mesh, points: Ints, lower: Floats, upper: Floats) -> Floats:
     """Pack the bounds; modes under the cutoff and the padding get an empty range."""
     bounds = aligned_empty((len(lower), 2, padded(mesh.num_bands)), np.float32)
@@ -151,30 +188,40 @@ def signs(channel: int) -> tuple[float, float]:
 
 
 @inline
-def screen(deltas: DeltaTable, energies: Floats, point1: int, point2: int, processes: Ints) -> int:
+def screen(
+    bounds: Floats, bands1: int, energies: Floats, points: tuple[int, int], processes: Ints
+) -> int:
     """List the processes that the bounds allow, sorted by slot and band1; return their number."""
     simd.keep_loops_rolled()
-    count = 0
+    count, (point1, point2) = 0, points
     for slot in range(len(energies)):
         f0 = np.float32(energies[slot])
-        for band1 in range(deltas.frequencies.shape[1]):
-            least, most = deltas.bounds[point1, 0, band1], deltas.bounds[point1, 1, band1]
-            for band2 in range(0, deltas.bounds.shape[2], LANES):
-                lower = simd.load(deltas.bounds, (point2, 0, band2))
-                upper = simd.load(deltas.bounds, (point2, 1, band2))
-                mask = simd.bits((lower < f0 - least) & (f0 - most < upper))
-                count = process_list.append(
-                    processes, count, mask, process_list.pack(0, slot, band1, band2)
+        for band1 in range(bands1):
+            for band2 in range(0, bounds.shape[2], LANES):
+                masks = allowed(
+                    f0, bounds[np.uint32(point1)], band1, bounds[np.uint32(point2)], band2
                 )
-                mask = simd.bits((lower < f0 + most) & (f0 + least < upper))
-                count = process_list.append(
-                    processes, count, mask, process_list.pack(1, slot, band1, band2)
-                )
-                mask = simd.bits((lower < most - f0) & (least - f0 < upper))
-                count = process_list.append(
-                    processes, count, mask, process_list.pack(2, slot, band1, band2)
-                )
+                first = process_list.pack(0, slot, band1, band2)
+                count = process_list.append(processes, count, masks[0], first)
+                first = process_list.pack(1, slot, band1, band2)
+                count = process_list.append(processes, count, masks[1], first)
+                first = process_list.pack(2, slot, band1, band2)
+                count = process_list.append(processes, count, masks[2], first)
     return count
+
+
+@inline
+def allowed(
+    f0: float, bounds1: Floats, band1: int, bounds2: Floats, band2: int
+) -> tuple[int, int, int]:
+    """Return for each channel, as bits, which of eight bands from `band2` the bounds allow."""
+    least, most = bounds1[0, band1], bounds1[1, band1]
+    lower, upper = simd.load(bounds2, (0, band2)), simd.load(bounds2, (1, band2))
+    return (
+        simd.bits((lower < f0 - least) & (f0 - most < upper)),
+        simd.bits((lower < f0 + most) & (f0 + least < upper)),
+        simd.bits((lower < most - f0) & (least - f0 < upper)),
+    )
 
 
 def new_pending() -> Pending:

@@ -13,8 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from phono3py_pcp.phonons.mesh import Mesh
-from phono3py_pcp.phonons.stars import split_vectors
-from phono3py_pcp.phonons.tables import PointTable
+from phono3py_pcp.phonons.tables import vector_table
 from phono3py_pcp.scattering import process_lists as process_list
 from phono3py_pcp.simd import complex_vectors as cx
 from phono3py_pcp.simd import vectors as simd
@@ -59,12 +58,7 @@ class FullVertex:
 
     def __init__(self, tensor: ForceConstants, mesh: Mesh, dtype: Any = np.float32) -> None:
         self._mesh, self._dtype = mesh, dtype
-        self._table = PointTable(
-            lambda points: split_vectors(mesh.stars, points, dtype),
-            mesh,
-            2 * mesh.num_bands * padded(mesh.num_bands) * np.dtype(dtype).itemsize,
-            _PIECE_BYTES,
-        )
+        self._table = vector_table(mesh, dtype, _PIECE_BYTES)
         self.most_triplets = self._table.most_points // 2
 
         offsets = (tensor.cells[:, 1] - tensor.cells[:, 2]) @ mesh.cell_axes % mesh.shape

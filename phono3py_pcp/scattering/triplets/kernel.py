@@ -151,10 +151,11 @@ def _sweep(
     simd.keep_loops_rolled()
     processes, weights, strengths, pending = scratch
     points, multiplicities, parts, frequency_ids = triplets
+    num_bands = deltas.frequencies.shape[1]
     for triplet in range(len(points)):
         point1, point2 = points[triplet, 1], points[triplet, 2]
         energies, sums = energies_by_part[parts[triplet]], coefficients[parts[triplet]]
-        count = delta.screen(deltas, energies, point1, point2, processes)
+        count = delta.screen(deltas.bounds, num_bands, energies, (point1, point2), processes)
         count = delta.weigh(deltas, energies, (point1, point2), processes, count, pending, weights)
         _squared_vertices(state, triplet, processes, count, strengths)
         ids1, ids2 = frequency_ids[triplet, 0], frequency_ids[triplet, 1]

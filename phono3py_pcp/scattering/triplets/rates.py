@@ -15,10 +15,10 @@ from phono3py_pcp.phonons.tables import PointTable
 from phono3py_pcp.scattering.integration import Integration
 from phono3py_pcp.scattering.linewidths import WHOLE_SUM, Linewidths, Request
 from phono3py_pcp.scattering.triplets.delta import (
-    CUTOFF,
     LAST_CUTOFF,
     DeltaTable,
     build_delta_tables,
+    tables_of,
 )
 from phono3py_pcp.scattering.triplets.kernel import TripletKernel, Triplets
 from phono3py_pcp.tensors.arrays import Floats, Ints, kronecker_points
@@ -31,6 +31,7 @@ _REPLICAS = 4
 # Sampled lines lie at most this share of a wave vector's length apart, because the energy
 # shell of a long wave is about as small as its wave vector.
 _SPACING = 0.25
+_SETUP_IN_TRIPLETS = 40  # the work of contracting the first index
 _PIECE = 2**14  # sampled triplets that are held at once
 
 _DeltaTables = list[list[PointTable[DeltaTable]]]
@@ -65,6 +66,15 @@ def kernel_for(
     return TorchTripletKernel(tensor, mesh, device)
 
 
+def triplet_cycles(mesh: Mesh, grid_points: Ints, slots: Ints | int, samples: Ints | int) -> Floats:
+    """Estimate the work of requests; see `Rates.cycles`."""
+    size, whole = mesh.num_bands, mesh.size / np.maximum(2 * mesh.symmetry_orders(grid_points), 1)
+    triplets = np.where(np.equal(samples, WHOLE_SUM), whole, np.minimum(samples, whole))
+    tabulating = 700 * size * mesh.holds_stars_only
+    each = np.multiply(slots, 0.55 * size**3 + 9 * size**2 + 200) + 2500 + tabulating
+    return (triplets + _SETUP_IN_TRIPLETS) * each + 50 * mesh.size
+
+
 class TripletRates:
     """γ3 from one kernel. A sample is a triplet, with all its combinations of bands.
 
@@ -77,11 +87,12 @@ class TripletRates:
         self._kernel, self._integration, self._mesh = kernel, integration, integration.mesh
         # Built now, so that the threads do not race for them.
         self._occupations = integration.occupations
-        self._delta_tables = [
-            build_delta_tables(self._mesh, broadening, CUTOFF)
-            for broadening in integration.broadenings
-        ]
+        self._delta_tables = tables_of(integration)
         self._seed, self.most_requests = seed, kernel.most_points
+
+    def cycles(self, grid_points: Ints, slots: Ints | int, samples: Ints | int) -> Floats:
+        """Estimate the work of requests."""
+        return triplet_cycles(self._mesh, grid_points, slots, samples)
 
     def __call__(self, requests: Sequence[Request]) -> list[Linewidths]:
         """Return the linewidths of each request."""

@@ -1,0 +1,75 @@
+"""How the noise of sampled linewidths enters κ."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from phono3py_pcp.scattering.linewidths import Linewidths
+from phono3py_pcp.tensors.arrays import Floats, quotient
+from phono3py_pcp.transport.points import point_error
+from phono3py_pcp.transport.rta import Transport
+
+COLDEST = 50.0  # K; below, the rates of any crystal spread over many powers of ten
+
+
+def total_gamma(linewidths: Mapping[int, Linewidths]) -> Floats:
+    """Return the γ of all orders together, (broadenings, temperatures, grid points, bands)."""
+    return sum((own.gamma for own in linewidths.values()), np.zeros(1))
+
+
+def total_variance(linewidths: Mapping[int, Linewidths]) -> Floats:
+    """Return the square of its standard error."""
+    return sum((own.error**2 for own in linewidths.values()), np.zeros(1))
+
+
+def sampling_error(
+    transport: Transport,
+    linewidths: Mapping[int, Linewidths],
+    orders: Collection[int] | None = None,
+) -> Floats:
+    """Return the relative standard error of κ from some orders, (sigmas, temperatures, 3)."""
+    gamma = total_gamma(linewidths)
+    variance = np.zeros((*gamma.shape[:2], 3))
+    for order, own in linewidths.items():
+        if own.error.any() and (orders is None or order in orders):
+            variance += (transport.responses(gamma, own.error) ** 2).sum(axis=3)
+    return np.sqrt(variance)
+
+
+def kappa_noise(transport: Transport, linewidths: Mapping[int, Linewidths]) -> Floats:
+    """Return the standard error from the processes and from the grid points together."""
+    points = point_error(transport, total_gamma(linewidths))
+    return np.hypot(sampling_error(transport, linewidths), points)
+
+
+def convexity_error(transport: Transport, linewidths: Mapping[int, Linewidths]) -> Floats:
+    """Return by how much noise raises κ: since 1/γ is convex, a relative noise s does so by s²."""
+    gamma, variance = total_gamma(linewidths), total_variance(linewidths)
+    if not variance.any():
+        return np.zeros((*gamma.shape[:2], 3))
+    shift = quotient(variance, gamma + transport.other_gamma)
+    return np.abs(transport.responses(gamma, shift).sum(axis=3))
+
+
+def without_convexity(
+    transport: Transport, linewidths: Mapping[int, Linewidths]
+) -> dict[int, Linewidths]:
+    """Raise each γ by its variance over the total γ, which leaves 1/γ without that bias."""
+    total, raised = total_gamma(linewidths) + transport.other_gamma, {}
+    for order, own in linewidths.items():
+        share = quotient(own.error**2, own.gamma * total[: len(own.error)]).clip(0, 1)
+        raised[order] = replace(own, parts=own.parts * (1 + share))
+    return raised
+
+
+def median_of(variance: Floats, gamma: Floats, kelvins: Floats) -> float:
+    """Return the relative noise of the median mode, at the temperature where that is largest."""
+    noise, worst = quotient(variance, gamma**2), 0.0
+    for sigma, at in np.ndindex(noise.shape[:2]):
+        counted = noise[sigma, at][gamma[sigma, at] != 0]
+        if len(counted) and kelvins[at] >= min(COLDEST, kelvins.max()):
+            worst = max(worst, float(np.median(counted)))
+    return float(np.sqrt(worst))

@@ -1,0 +1,68 @@
+"""A sample of the irreducible grid points, for when only κ is wanted.
+
+κ is one integral over the zone, so about as many points serve on any mesh.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from phono3py_pcp.phonons.mesh import Mesh
+from phono3py_pcp.tensors.arrays import Floats, Ints, quotient
+from phono3py_pcp.transport.rta import Transport
+
+_UNIFORM = 0.1  # of the probability, for what the guide misjudges
+
+
+def guide(mesh: Mesh, points: Ints, weights: Ints, kelvins: Floats) -> Floats:
+    """Return each point's share of Σ c v² / f², summed over the components and two temperatures."""
+    addresses, own = mesh.addresses[points], mesh.frequencies[points] * mesh.active[points]
+    slopes = [
+        mesh.frequencies[mesh.point_at(addresses + step)]
+        - mesh.frequencies[mesh.point_at(addresses - step)]
+        for step in mesh.steps
+    ]
+    steps = mesh.steps @ mesh.unit_qpoints @ np.linalg.inv(mesh.crystal.lattice).T
+    velocities = np.tensordot(np.linalg.inv(steps), slopes, 1)
+    shares = _UNIFORM * weights / weights.sum()
+    warm = kelvins[kelvins > 0]
+    for kelvin in (warm.min(), warm.max()) if len(warm) else ():
+        ratios = (own / (2 * mesh.kelvin_to_thz * kelvin)).clip(max=300)
+        parts = (velocities**2 * quotient(1, np.sinh(ratios) ** 2)).sum(axis=2) * weights
+        shares += (1 - _UNIFORM) / 6 * quotient(parts, parts.sum(axis=1, keepdims=True)).sum(axis=0)
+    return shares
+
+
+def along_curve(mesh: Mesh, points: Ints) -> Ints:
+    """Return the order of points along Morton's curve, on which neighbours are mostly near."""
+    addresses, keys = mesh.addresses[points] % mesh.shape, np.zeros(len(points), dtype=np.int64)
+    for bit in range(min(int(mesh.shape.max()).bit_length(), 20)):
+        keys |= (addresses >> bit & 1) @ [1, 2, 4] << 3 * bit
+    return np.argsort(keys, kind="stable")
+
+
+def draw(shares: Floats, count: int, seed: int) -> tuple[Ints, Floats]:
+    """Return about `count` rows, drawn systematically, and the probability of each."""
+    if 3 * count > 2 * len(shares):
+        return np.arange(len(shares)), np.ones(len(shares))
+    random, falling = np.random.default_rng([seed, 2, count, len(shares)]), -np.sort(-shares)
+    scales = (count - np.arange(count)) / np.cumsum(falling[::-1])[::-1][:count]
+    certain = np.argmax(scales * falling[:count] <= 1 + 1e-12)
+    probabilities = np.minimum(scales[certain] * shares, 1)
+    reached = np.floor(np.cumsum(probabilities * (probabilities < 1)) + random.random())
+    rows = np.flatnonzero((np.diff(reached, prepend=0) > 0) | (probabilities == 1))
+    return rows, probabilities[rows]
+
+
+def point_error(transport: Transport, gamma: Floats) -> Floats:
+    """Return the relative standard error of κ from the sample of points, (sigmas, temperatures, 3).
+
+    Differences of successive points estimate it. They hold the noise of the rates once more.
+    """
+    probabilities = transport.probabilities
+    if probabilities is None or np.count_nonzero(probabilities < 1) < 2:
+        return np.zeros((*gamma.shape[:2], 3))
+    is_drawn = probabilities < 1
+    differences = np.diff(transport.shares(gamma).sum(axis=4)[..., is_drawn])
+    left = 1 - probabilities[is_drawn]
+    return np.sqrt(differences**2 @ (left[1:] + left[:-1]) / 4 * len(left) / (len(left) - 1))

@@ -1,0 +1,171 @@
+"""What `auto` chooses, and whether κ then lies inside its bound."""
+
+import crystals
+import numpy as np
+import pytest
+from helpers import conductivity, datasets, relative
+
+import phono3py_pcp as pcp
+from phono3py_pcp.phonons import mesh as mesh_module
+from phono3py_pcp.transport import plan, points
+from phono3py_pcp.transport.noise import total_variance
+from phono3py_pcp.transport.rta import Transport
+from phono3py_pcp.workflow import vertices
+from phono3py_pcp.workflow.job import Job
+
+KELVINS = [100, 1000]
+LINE = "phono3py.yaml --br --ts 300 --mesh 5 5 4 --pcp-rank auto"
+
+
+@pytest.fixture
+def _samples_any_mesh(monkeypatch):
+    """On a dense mesh no faster whole sum stands in for a sample."""
+    monkeypatch.setattr(plan, "_CHEAP_WHOLE_SUM", 0)
+    monkeypatch.setattr(mesh_module, "_DENSE_MESH", 0)
+
+
+def errors_of(result, exact):
+    return result.kappa[..., :3] / exact.kappa[..., :3] - 1
+
+
+@pytest.mark.usefixtures("_samples_any_mesh")
+def test_sampled_triplets_keep_kappa_inside_the_bound_without_bias():
+    ph3, mesh = crystals.build("tetragonal"), [13, 13, 11]
+    exact = conductivity(pcp.attach(ph3), mesh, KELVINS)
+    errors = []
+    for seed in range(4):
+        result = conductivity(pcp.attach(ph3, "auto", tolerance=0.02, seed=seed), mesh, KELVINS)
+        assert np.count_nonzero(result.pcp.linewidths[3].samples) > result.gamma[0, 0].size / 2
+        assert result.pcp.linewidths[3].median_noise <= 0.05
+        errors.append(errors_of(result, exact))
+        assert (np.abs(errors[-1]) <= result.pcp.kappa_error).all()
+        assert result.pcp.kappa_error.max() <= 0.02
+    assert abs(np.mean(errors)) < 3 * result.pcp.kappa_sampling_error.mean() / np.sqrt(4)
+
+
+def test_the_effort_follows_the_tolerance(ph3, factors4):
+    mesh, counts = [5, 5, 4], []
+    exact = conductivity(pcp.attach(ph3, fc4=factors4.source, samples="all"), mesh, KELVINS)
+    for tolerance in 0.02, 0.003:
+        pcp.attach(ph3, "auto", fc4=factors4.source, tolerance=tolerance)
+        result = conductivity(ph3, mesh, KELVINS)
+        report = result.pcp
+        assert (np.abs(errors_of(result, exact)) <= report.kappa_error).all()
+        assert report.kappa_error.max() <= tolerance
+        noise = np.sqrt(total_variance(report.linewidths))[0, :, 1:] / result.gamma[0, :, 1:]
+        assert np.median(noise, axis=(1, 2)).max() <= 0.05
+        counts.append(report.mean_samples)
+    assert counts[1] > 3 * counts[0]
+
+
+def test_noise_leaves_no_bias_in_the_lifetimes():
+    from phono3py_pcp.scattering.linewidths import Linewidths
+    from phono3py_pcp.transport import noise
+
+    shape = (1, 1, 40_000, 1)
+    gamma = 1 + 0.1 * np.random.default_rng(0).normal(size=shape)
+    found = {3: Linewidths(gamma[None, None], 0.1 + 0 * gamma, 0 * gamma, np.ones(shape[2:], int))}
+    transport = Transport(
+        np.ones(shape[1:]), np.ones((*shape[2:], 3)) / shape[2], np.zeros((1,) * 4)
+    )
+    assert transport.kappa(gamma) - 1 == pytest.approx(
+        noise.convexity_error(transport, found), abs=1.5e-3
+    )
+    assert transport.kappa(gamma).min() > 1.008
+    assert transport.kappa(noise.without_convexity(transport, found)[3].gamma) == pytest.approx(
+        1, abs=1.5e-3
+    )
+
+
+def test_a_small_run_fits_nothing_and_says_why(folder, command):
+    (folder / "pcp-fc3.hdf5").unlink()
+    log = command(f"{LINE} --fc4 fc4.hdf5").out
+    assert "Plan: fc3 stays uncompressed" in log
+    assert "Plan: fc4 stays uncompressed: a model would" in log
+    assert "Plan: Four-phonon rates are sampled" in log
+    assert "will take" not in log
+    assert not list(folder.glob("pcp-fc*"))
+
+
+def test_a_long_run_says_so_before_it_samples(folder, command, monkeypatch):
+    monkeypatch.setattr(vertices, "_CYCLES_A_SECOND", 1e5)
+    log = command(f"{LINE} --fc4 fc4.hdf5").out
+    assert log.index("These rates will take about") < log.index("Grid point")
+
+
+def test_a_model_is_fitted_where_it_pays_and_is_the_same_on_any_threads(
+    folder, command, monkeypatch
+):
+    import torch
+
+    command(f"{LINE} --fc4 fc4.hdf5 --pcp-samples all")
+    exact = datasets("kappa-m554.hdf5")["kappa"][:, :3]
+    monkeypatch.setattr(vertices, "fit_cycles", lambda _: -np.inf)
+    found, before = [], torch.get_num_threads()
+    for threads in 2, 1:
+        torch.set_num_threads(threads)
+        monkeypatch.setenv("NUMBA_NUM_THREADS", str(threads))
+        assert "Plan: fc4 is compressed" in command(f"{LINE} --fc4 fc4.hdf5").out
+        found.append(datasets("kappa-m554.hdf5"))
+    torch.set_num_threads(before)
+    assert 0.02 < found[0]["pcp/loss4_thermal"] <= 0.15
+    assert np.array_equal(found[0]["gamma"], found[1]["gamma"])
+    assert (np.abs(found[0]["kappa"][:, :3] / exact - 1) <= found[0]["pcp/kappa_error"]).all()
+
+
+def test_without_a_calculation_or_a_tolerance_auto_fits(folder, command):
+    for line in "phono3py.yaml --pcp-rank auto", f"{LINE} --pcp-tolerance off":
+        assert "thermal loss" in command(line).out
+    assert pcp.load("pcp-fc3.hdf5").settings.rank == "auto"
+
+
+def test_a_model_of_fc3_is_corrected_on_its_samples(ph3, factors3, _samples_any_mesh):
+    mesh = [11, 11, 9]
+    exact = conductivity(pcp.attach(ph3), mesh)
+    result = conductivity(pcp.attach(ph3, factors3, samples3="auto", tolerance=0.03), mesh)
+    assert result.pcp.linewidths[3].correction.any()
+    assert (np.abs(errors_of(result, exact)) <= result.pcp.kappa_error).all()
+
+
+def test_drawn_points_sum_to_the_whole_on_average():
+    shares = np.random.default_rng(0).pareto(1.0, 500) + 0.01
+    draws = [points.draw(shares, 60, seed) for seed in range(2000)]
+    assert {len(rows) for rows, _ in draws} == {60}
+    assert all(shares.argmax() in rows for rows, _ in draws)
+    assert np.mean([(1 / chances).sum() for _, chances in draws]) == pytest.approx(500, rel=0.03)
+
+
+def test_a_sample_of_grid_points_keeps_kappa_inside_its_bound():
+    ph3, mesh = crystals.build("triclinic"), [12, 12, 11]
+    options = {"boundary_mfp": 1.0}
+    exact = conductivity(pcp.attach(ph3), mesh, KELVINS, **options)
+    errors = []
+    for seed in range(5):
+        pcp.attach(ph3, "auto", tolerance=0.15, seed=seed)
+        result, count = Job(ph3, None, options | {"temperatures": KELVINS}).run_for_kappa(40)
+        assert 40 < len(result.frequencies) == count < len(exact.frequencies) / 1.5
+        errors.append(result.kappa[:, :3] / exact.kappa[0, :, :3] - 1)
+        assert (np.abs(errors[-1]) <= result.stated_error).all()
+        assert result.stated_error.max() <= 0.15
+    assert np.std(errors) > result.standard_error.mean() / 5
+
+
+def test_converge_refines_until_the_limit_is_known_or_says_why_not(monkeypatch):
+    from phono3py_pcp.analysis import convergence
+
+    monkeypatch.setattr(convergence, "_FEWEST_MODES", 1000)
+    ph3 = crystals.build("cubic")
+    series = pcp.converge(pcp.attach(ph3, "auto", tolerance=0.04), boundary_mfp=0.02)
+    assert (series.uncertainty <= 0.04 * series.limit).all()
+    assert not series.shortfall
+    assert (
+        relative(series.limit, conductivity(ph3, [30] * 3, boundary_mfp=0.02).kappa[0, :, :3]) < 0.1
+    )
+    monkeypatch.setattr(convergence, "_MOST_ENTRIES", 36 * 17**3)
+    with pytest.warns(pcp.PCPWarning) as caught:
+        pcp.converge(pcp.attach(ph3, "auto", tolerance=1e-4))
+    assert "not known to 0.01%" in str(caught[-1].message)
+
+
+def test_sizes_past_the_limits_are_refused_at_once(folder, command):
+    assert "the limit is 1024³" in command(f"{LINE} --mesh 1025 1025 1025", fails=True).err
