@@ -8,6 +8,8 @@ from phono3py_pcp.cli.options import add_arguments, attach_from_args
 from phono3py_pcp.errors import PCPError, PCPWarning
 from phono3py_pcp.formats.factors import Factors, load
 from phono3py_pcp.workflow.api import attach, compress, evaluate, export
+from phono3py_pcp.workflow.regression import force_constants
+from phono3py_pcp.workflow.snapshots import thermal_snapshots
 
 __all__ = [
     "Factors",
@@ -23,6 +25,8 @@ __all__ = [
     "detach",
     "evaluate",
     "export",
+    "force_constants",
     "inspect",
     "load",
+    "thermal_snapshots",
 ]

@@ -9,6 +9,7 @@ MOST_RANK = 4096
 MOST_ATOMS = 256  # in the primitive cell
 MOST_BLOCKS = 20_000_000  # in a text file
 MOST_TEXT_BYTES = 16 * 2**30  # after decompression
+MOST_SNAPSHOTS = 100_000
 MOST_SAMPLES = 2**32
 MOST_TUPLES = 2**40  # of an exact sum, at one grid point
 # Kernels index points, with their images, in 32 bits. Counts and offsets have 64.

@@ -4,6 +4,7 @@ A bond's energy is a function of s = |x|²/2 of its vector x, with no slope at r
 derivatives are then sums of products of x and δ, and obey every symmetry exactly.
 """
 
+from functools import reduce
 from itertools import combinations, product
 
 import h5py
@@ -146,3 +147,43 @@ def write_folder(ph3, folder, *, fc4=False):
             file.create_dataset("fc4", data=fc4_array(ph3), compression="gzip")
             file["p2s_map"] = ph3.primitive.p2s_map
     return folder
+
+
+def bonds(ph3, cutoff):
+    """Yield each bond from both ends: the first atom, the second site, and the unit vector."""
+    primitive = ph3.primitive
+    for first, second in np.ndindex(len(primitive), len(primitive)):
+        for cell in product(range(-2, 3), repeat=3):
+            x = (
+                primitive.scaled_positions[second] + cell - primitive.scaled_positions[first]
+            ) @ primitive.cell
+            if 0 < (length := np.linalg.norm(x)) <= cutoff:
+                yield first, (second, *cell), x / length
+
+
+def stretch_blocks(ph3, order, cutoff, stiffness):
+    """Return the blocks of Σ_bonds k (d · (u_j - u_i))^n / n!, as `lattice_blocks` does."""
+    blocks = {}
+    for first, second, direction in bonds(ph3, cutoff):
+        values = stiffness * reduce(np.multiply.outer, [direction] * order)
+        for ends in product((0, 1), repeat=order - 1):
+            key = tuple(second if end else (first, 0, 0, 0) for end in (0, *ends))
+            blocks[key] = blocks.get(key, 0) + (-1) ** (order - sum(ends)) * values
+    return blocks
+
+
+def forces_of(ph3, blocks, displacements):
+    """Return the forces (snapshots, atoms, 3) of lattice blocks in the supercell."""
+    primitive, supercell = ph3.primitive, ph3.supercell
+    sites, values = np.array(list(blocks)), np.array(list(blocks.values()))
+    points = (primitive.scaled_positions[sites[..., 0]] + sites[..., 1:]) @ primitive.cell
+    forces = np.zeros_like(displacements)
+    for atom, position in enumerate(supercell.positions):
+        own = sites[:, 0, 0] == primitive.p2p_map[primitive.s2p_map[atom]]
+        moved = (points[own] - points[own, :1] + position) @ np.linalg.inv(supercell.cell)
+        gaps = moved[:, :, None] - supercell.scaled_positions
+        atoms, term = np.abs(gaps - np.rint(gaps)).sum(axis=3).argmin(axis=2), values[None, own]
+        for index in range(sites.shape[1] - 1, 0, -1):
+            term = np.einsum("sb...a,sba->sb...", term, displacements[:, atoms[:, index]]) / index
+        forces[:, atom] = -term.sum(axis=1)
+    return forces

@@ -8,8 +8,18 @@ from helpers import ROOT
 
 PACKAGE = ROOT / "phono3py_pcp"
 # "" holds the modules beside the folders, which serve them all.
-LAYERS = ["", "tensors", "formats", "simd", "parallel", "phonons", "compression", "scattering"]
-LAYERS += ["transport", "bridge", "workflow", "analysis", "cli"]
+LAYERS = [
+    "",
+    "tensors",
+    "formats",
+    "figures",
+    "simd",
+    "parallel",
+    "phonons",
+    "regression",
+    "compression",
+]
+LAYERS += ["scattering", "transport", "bridge", "workflow", "analysis", "cli"]
 MODULES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts): path
     for path in PACKAGE.rglob("*.py")

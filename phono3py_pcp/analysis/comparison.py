@@ -116,7 +116,7 @@ class Comparison:
 
     def plot(self, path: str | os.PathLike[str]) -> None:
         """Draw a parity plot, the rates against frequency, and the error of κ against rank."""
-        from phono3py_pcp.analysis.plots import plot_comparison  # matplotlib is slow to import
+        from phono3py_pcp.figures.analysis import plot_comparison  # matplotlib is slow to import
 
         plot_comparison(self, [largest(e.kappa_error) for e in self.entries], Path(path))
 

@@ -53,7 +53,7 @@ class Convergence:
 
     def plot(self, path: str | os.PathLike[str]) -> None:
         """Draw κ against N^(-1/3), with the fitted lines."""
-        from phono3py_pcp.analysis.plots import plot_convergence  # matplotlib is slow to import
+        from phono3py_pcp.figures.analysis import plot_convergence  # matplotlib is slow to import
 
         plot_convergence(self, spacings_of(self.meshes), FITTED, Path(path))
 

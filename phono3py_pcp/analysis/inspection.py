@@ -86,7 +86,7 @@ class Inspection:
 
     def plot(self, path: str | os.PathLike[str], terms: int = 3, *, panels: bool = True) -> None:
         """Draw `panels` of weights, losses and symmetry, and the dominant modes as arrows."""
-        from phono3py_pcp.analysis.plots import plot_inspection  # matplotlib is slow to import
+        from phono3py_pcp.figures.analysis import plot_inspection  # matplotlib is slow to import
 
         plot_inspection(self, Path(path), min(terms, self.factors.rank), panels)
 

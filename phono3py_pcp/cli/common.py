@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import argparse
 import json
+import shlex
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -36,6 +38,7 @@ _FILE_SETTINGS = {
     "grid_addresses": "--ga",
     "band_indices": "--bi",
 }
+_MESH_LENGTH = 60.0  # Å; 19³ for silicon
 _NO_FILE = {"write_kappa": False}
 
 
@@ -136,10 +139,20 @@ def draw(result: Any, path: Path, *details: Any) -> None:
     print(f'The picture was written into "{path}".')
 
 
+def print_next_command(folder: Path, ph3: Phono3py, mesh: Any = None, kelvins: Any = None) -> None:
+    """Say how a folder of force constants gives κ."""
+    lengths = np.linalg.norm(np.linalg.inv(ph3.primitive.cell), axis=0)
+    mesh = np.rint(_MESH_LENGTH * lengths).clip(min=1).astype(int) if mesh is None else mesh
+    print(f'The force constants were written into "{folder}". Next:')
+    print(f"  cd {shlex.quote(str(folder))}")
+    words = ["--mesh", *map(str, mesh), "--ts", *(f"{own:g}" for own in kelvins or [300])]
+    print("  phono3py-pcp phono3py.yaml --config pcp.conf", *words, "--br --pcp-rank auto")
+
+
 def _plain(value: Any) -> Any:
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
-    if isinstance(value, dict):
+    if isinstance(value, Mapping):
         return {key: _plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [_plain(item) for item in value]

@@ -14,19 +14,19 @@ from phono3py_pcp.workflow.options import tensors_for
 
 
 def main(argv: list[str], communicator: Communicator) -> None:
-    """Write `pcp-fc3.hdf5`, and with `--fc4` also `pcp-fc4.hdf5`."""
+    """Write `pcp-fc3.hdf5`, and the like for each higher order that is given."""
     description = (
-        "Fit the factors and store them. With --fc4 and no --pcp-rank, only fc4 is fitted."
+        "Fit the factors and store them. With --fc4 or --fc5 and no --pcp-rank, fc3 is not fitted."
     )
     args = config.parse(common.build_parser("compress", description), argv)
-    only_fc4 = args.fc4 is not None and args.pcp_rank is None and args.pcp_fc3 is None
-    if args.pcp_rank is None and not only_fc4:
+    skips_fc3 = bool(args.fc4 or args.fc5) and args.pcp_rank is None and args.pcp_fc3 is None
+    if args.pcp_rank is None and not skips_fc3:
         args.pcp_rank = "auto"
-    options = options_of(args).only(4) if only_fc4 else options_of(args)
+    options = options_of(args).only(4, 5) if skips_fc3 else options_of(args)
     if all(asked.rank == "full" for asked in options.orders.values()):
         raise PCPError("There is nothing to compress at rank full.")
     common.check_outputs(args.json)
-    ph3 = common.load_crystal(args, needs_fc3=args.pcp_fc3 is None and not only_fc4)
+    ph3 = common.load_crystal(args, needs_fc3=args.pcp_fc3 is None and not skips_fc3)
     found = tensors_for(ph3, options, common.printer(args), for_rates=False)
     common.write_json(
         args.json, {f"fc{n}": _figures(f) for n, f in found.items() if isinstance(f, Factors)}

@@ -12,7 +12,7 @@ from phono3py_pcp.errors import PCPError
 from phono3py_pcp.formats import text
 from phono3py_pcp.formats.files import reading
 
-_TAG = re.compile(r"^[ \t]*(pcp_\w*|fc4)[ \t]*=(.*?)(?:\s#.*)?$", re.IGNORECASE | re.MULTILINE)
+_TAG = re.compile(r"^[ \t]*(pcp_\w*|fc[45])[ \t]*=(.*?)(?:\s#.*)?$", re.IGNORECASE | re.MULTILINE)
 
 
 def arguments_in(path: Path) -> list[str]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from pathlib import Path
 
 from phono3py_pcp.cli import common, config
-from phono3py_pcp.cli.options import given_options
+from phono3py_pcp.cli.options import FILE_AND_RANK, given_options
 from phono3py_pcp.errors import PCPError
 from phono3py_pcp.parallel.communicator import Communicator
 from phono3py_pcp.workflow import api
@@ -13,8 +13,8 @@ from phono3py_pcp.workflow.sources import read_source
 
 
 def main(argv: list[str], communicator: Communicator) -> None:
-    """Write the tensor that `--pcp-fc3` or `--fc4` names."""
-    description = "Write the factors or force constants of --pcp-fc3 or --fc4 in another format."
+    """Write the tensor that `--pcp-fc3`, `--fc4` or `--fc5` names."""
+    description = "Write the factors or force constants of one order in another format."
     parser = common.build_parser("export", description, figures=False)
     parser.add_argument(
         "--output",
@@ -23,19 +23,17 @@ def main(argv: list[str], communicator: Communicator) -> None:
         help="a name in .hdf5 for phono3py's layout, any other for ShengBTE text",
     )
     args = config.parse(parser, argv)
-    if args.output is None or set(given_options(args)) - {"--pcp-fc-cell"} not in (
-        {"--pcp-fc3"},
-        {"--fc4"},
+    files = {
+        n: getattr(args, name) for n, (name, _) in FILE_AND_RANK.items() if getattr(args, name)
+    }
+    if (
+        args.output is None
+        or not len(files) == len(set(given_options(args)) - {"--pcp-fc-cell"}) == 1
     ):
         raise PCPError(
-            "export takes --output and one of --pcp-fc3 and --fc4, perhaps with --pcp-fc-cell."
+            "export takes --output and one of --pcp-fc3, --fc4 and --fc5, perhaps with --pcp-fc-cell."
         )
     common.check_outputs(args.output)
-    ph3 = common.load_crystal(args, needs_fc3=False)
-    order = 3 if args.fc4 is None else 4
-    api.export(
-        ph3,
-        read_source(ph3, args.pcp_fc3 or args.fc4, order=order, cell=args.pcp_fc_cell),
-        args.output,
-    )
+    ph3, ((order, file),) = common.load_crystal(args, needs_fc3=False), files.items()
+    api.export(ph3, read_source(ph3, file, order=order, cell=args.pcp_fc_cell), args.output)
     common.printer(args)(f'fc{order} was written into "{args.output}".')

@@ -44,7 +44,7 @@ def main(argv: list[str], communicator: Communicator) -> None:
     )
     args = config.parse(parser, argv)
     stored = [name for name in args.filename if h5py.is_hdf5(name)]
-    if not stored and args.pcp_rank is None and args.pcp_fc3 is None and args.fc4 is None:
+    if not stored and args.pcp_rank is None and not (args.pcp_fc3 or args.fc4 or args.fc5):
         stored = ["pcp-fc3.hdf5"]
     for name in stored:
         args.filename = [other for other in args.filename if other != name]

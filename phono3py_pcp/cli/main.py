@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import atexit
 import gc
+import keyword
 import os
 import sys
 import traceback
@@ -16,7 +17,15 @@ from phono3py_pcp.errors import PCPError, PCPWarning
 from phono3py_pcp.machine import requested_threads
 from phono3py_pcp.parallel.communicator import Communicator, world
 
-SUBCOMMANDS = ("compress", "compare", "converge", "inspect", "export")
+SUBCOMMANDS = {
+    "snapshots": "write supercells with thermal displacements, for a DFT code",
+    "force-constants": "fit force constants up to sixth order to the forces on snapshots",
+    "converge": "extrapolate kappa to an infinite mesh",
+    "compare": "compare with plain phono3py, or compare kappa files",
+    "compress": "fit and store PCP factors",
+    "inspect": "describe PCP factors",
+    "export": "write force constants or factors for other codes",
+}
 _INTERRUPTED = 130
 
 
@@ -41,7 +50,8 @@ def main(argv: list[str] | None = None) -> None:
                 sys.stdout = open(os.devnull, "w")  # noqa: SIM115
             if communicator.size > 1 and name not in ("run", "converge"):
                 raise PCPError(f"{name} runs in one process: start it without mpiexec.")
-            import_module(f"phono3py_pcp.cli.{name}").main(argv[name != "run" :], communicator)
+            module = f"{name}_" if keyword.iskeyword(name) else name.replace("-", "_")
+            import_module(f"phono3py_pcp.cli.{module}").main(argv[name != "run" :], communicator)
         except (PCPError, MemoryError) as error:
             _fail(f"phono3py-pcp: error: {error or 'out of memory'}", 1, communicator)
         except KeyboardInterrupt:

@@ -54,6 +54,11 @@ OPTIONS: dict[str, dict[str, Any]] = {
         "help": "add four-phonon scattering from this fc4, or from stored factors",
     },
     "--pcp-rank4": {**_RANK, "help": "rank for fc4 (default: auto)"},
+    "--fc5": {
+        "metavar": "FILE",
+        "help": "add five-phonon scattering from this fc5, or from stored factors",
+    },
+    "--pcp-rank5": {**_RANK, "help": "rank for fc5 (default: auto)"},
     "--pcp-fc3": {
         "metavar": "FILE",
         "help": "take fc3 from a ShengBTE, ALAMODE or HDF5 file, or from stored factors",
@@ -116,8 +121,10 @@ OPTIONS: dict[str, dict[str, Any]] = {
     },
 }
 # By order, the attributes of its file and of its rank.
-FILE_AND_RANK = {3: ("pcp_fc3", "pcp_rank"), 4: ("fc4", "pcp_rank4")}
-_NEED_FC4 = ("--pcp-rank4", "--pcp-sigma4", "--pcp-samples")
+FILE_AND_RANK = {3: ("pcp_fc3", "pcp_rank"), 4: ("fc4", "pcp_rank4"), 5: ("fc5", "pcp_rank5")}
+HIGHER_ORDERS = ("--fc4", "--fc5")
+_NEEDS = {"--pcp-rank4": ("--fc4",), "--pcp-rank5": ("--fc5",)}
+_NEEDS_HIGHER_ORDER = ("--pcp-sigma4", "--pcp-samples")
 _NEED_FIT = ("--pcp-metric", "--pcp-cutoff", "--pcp-no-asr", "--pcp-penalty")
 
 
@@ -159,19 +166,19 @@ def dest_of(option: str) -> str:
 
 def given_options(args: argparse.Namespace) -> list[str]:
     """Return the PCP options that have a value."""
-    return [option for option in OPTIONS if getattr(args, dest_of(option)) is not None]
+    return [option for option in OPTIONS if getattr(args, dest_of(option), None) is not None]
 
 
 def options_of(args: argparse.Namespace) -> Options:
     """Return the parsed PCP options, refusing all that can be refused without any work."""
     given, orders = given_options(args), {}
-    if not {"--pcp-rank", "--pcp-fc3", "--fc4"} & set(given):
+    if not {"--pcp-rank", "--pcp-fc3", *HIGHER_ORDERS} & set(given):
         raise PCPError(f"{given[0]} has no effect without --pcp-rank, --pcp-fc3 or --fc4.")
-    for option in _NEED_FC4:
-        if option in given and args.fc4 is None:
-            raise PCPError(f"{option} has no effect without --fc4.")
+    for option, needed in (_NEEDS | dict.fromkeys(_NEEDS_HIGHER_ORDER, HIGHER_ORDERS)).items():
+        if option in given and not set(needed) & set(given):
+            raise PCPError(f"{option} has no effect without {' or '.join(needed)}.")
     for order, names in FILE_AND_RANK.items():
-        file, rank = (getattr(args, name) for name in names)
+        file, rank = (getattr(args, name, None) for name in names)
         if order == 3 or file is not None:  # `--fc4` alone asks for no compression of fc3
             orders[order] = Order(file, rank if rank is not None else "auto" if file else "full")
     seed = args.pcp_seed or 0

@@ -10,7 +10,7 @@ from phono3py import Phono3py
 
 from phono3py_pcp.bridge.hooks import command
 from phono3py_pcp.cli import common, config
-from phono3py_pcp.cli.options import given_options, options_of
+from phono3py_pcp.cli.options import HIGHER_ORDERS, given_options, options_of
 from phono3py_pcp.errors import PCPError
 from phono3py_pcp.formats.files import check_writable
 from phono3py_pcp.parallel.communicator import Communicator
@@ -64,8 +64,10 @@ def _refuse_unused(given: list[str], mode: str, settings: Any, communicator: Com
         or settings.write_pp
         or settings.write_gamma_detail
     )
-    if mode in command.SPECTRA and "--fc4" in given:
-        raise PCPError(f"--fc4 adds to kappa only; {command.SPECTRA[mode]} is of third order.")
+    if mode in command.SPECTRA and (higher := sorted(set(HIGHER_ORDERS) & set(given))):
+        raise PCPError(
+            f"{higher[0]} adds to kappa only; {command.SPECTRA[mode]} is of third order."
+        )
     if "--pcp-samples3" in given and not is_fused:
         raise PCPError(
             "--pcp-samples3 needs --br, without --full-pp, --sym-fc3q, --write-pp or "

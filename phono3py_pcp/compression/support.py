@@ -14,8 +14,8 @@ from phono3py_pcp.tensors.force_constants import ForceConstants
 # A support is chosen to leave out no more than this share of the tensor's norm ...
 _NORM_LEFT_OUT = 1e-3
 # ... unless the dense tensor on it, (3 sites)^n numbers, would grow past this.
-_AFFORDABLE_ENTRIES = {3: 6e6}
-_AFFORDABLE_ENTRIES_AT_HIGH_ORDER = 1.3e8
+_AFFORDABLE_ENTRIES = {3: 6e6, 4: 1.3e8}
+_AFFORDABLE_ENTRIES_AT_HIGH_ORDER = 1e8
 _AFFORDABLE_IN_ALL = 5e8
 _LONGEST_RADIUS = 30.0  # Å
 # The early iterations may leave out far more, if each support keeps this many neighbours.

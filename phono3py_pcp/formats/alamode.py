@@ -14,18 +14,16 @@ from pathlib import Path
 from xml.parsers import expat
 
 import numpy as np
-from scipy import constants
 
 from phono3py_pcp.errors import PCPError
 from phono3py_pcp.formats import text
 from phono3py_pcp.formats.cells import subcell
 from phono3py_pcp.formats.elements import atomic_numbers
+from phono3py_pcp.formats.units import BOHR, RYDBERG
 from phono3py_pcp.tensors.arrays import Floats, Ints, box_points, unique_rows
 from phono3py_pcp.tensors.crystal import Crystal
 from phono3py_pcp.tensors.force_constants import ForceConstants
 
-_BOHR = constants.value("Bohr radius") / constants.angstrom
-_RYDBERG = constants.value("Rydberg constant times hc in eV")
 # The supercell itself comes first, then its neighbours with the last axis fastest.
 MIRRORS = (box_points([3, 3, 3])[:, ::-1] - 1)[[13, *range(13), *range(14, 27)]]
 _STRUCTURE_TAGS = ("a1", "a2", "a3", "pos", "map")
@@ -50,7 +48,7 @@ def read(path: Path, order: int | None) -> ForceConstants:
     if (indices < 0).any() or (indices >= limits).any():
         raise PCPError("an entry names an atom, an axis or a mirror image that does not exist.")
     indices[:, 0, 0] = primitive_atoms[indices[:, 0, 0]]
-    values = np.frombuffer(content.values) * _RYDBERG / _BOHR**order
+    values = np.frombuffer(content.values) * RYDBERG / BOHR**order
     blocks, dense = _collect_blocks(*_all_orderings(indices, values))
 
     cell, cells = subcell(supercell, primitive_atoms, classes)
@@ -59,6 +57,13 @@ def read(path: Path, order: int | None) -> ForceConstants:
     return ForceConstants.from_blocks(
         cell, classes[members], cells[members] + mirrors @ steps, dense
     )
+
+
+def read_supercell(path: Path) -> Crystal:
+    """Return the supercell, with its atoms in ALAMODE's order."""
+    content = _Content(-1)
+    content.parse(path)
+    return _read_structure(content.structure)[0]
 
 
 class _Content:
@@ -153,7 +158,7 @@ def _read_structure(
         raise PCPError(
             "its <Structure> or <Translations> is missing or incomplete; is it ALAMODE's XML?"
         ) from error
-    supercell = Crystal(lattice * _BOHR, positions, atomic_numbers(symbols), np.ones(len(atoms)))
+    supercell = Crystal(lattice * BOHR, positions, atomic_numbers(symbols), np.ones(len(atoms)))
     return supercell, primitive_atoms, classes
 
 

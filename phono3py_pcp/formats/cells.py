@@ -7,6 +7,7 @@ between them will do, because two maps differ by a symmetry of the tensor.
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 import spglib
@@ -23,6 +24,8 @@ _DISTANCE = 0.02  # Å
 def express_in(tensor: ForceConstants, crystal: Crystal) -> ForceConstants:
     """Express a tensor in another cell of the same crystal."""
     own = tensor.crystal
+    if own.difference_from(crystal) is None and np.allclose(own.lattice, crystal.lattice, 0, 1e-8):
+        return replace(tensor.rewrapped(crystal), crystal=crystal)
     linear, shift = _find_map(own, crystal)
     moved = _moved(own, linear, shift)
     left, _, right = np.linalg.svd(linear)

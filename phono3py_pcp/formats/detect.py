@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from pathlib import Path
 
 import h5py
 
 from phono3py_pcp.errors import PCPError
-from phono3py_pcp.formats import alamode, cells, factors, shengbte, supercell_array, text
+from phono3py_pcp.formats import alamode, blocks, cells, factors, shengbte, supercell_array, text
 from phono3py_pcp.formats.checks import REFUSED, check_tensor, violations_of
-from phono3py_pcp.formats.files import reading
+from phono3py_pcp.formats.files import open_hdf5, reading
 from phono3py_pcp.formats.misplaced_atoms import describe_misplaced_atom
 from phono3py_pcp.tensors.crystal import Crystal
 from phono3py_pcp.tensors.force_constants import ForceConstants
@@ -37,6 +38,8 @@ def read_any(
     with reading(path):
         if h5py.is_hdf5(path) and factors.holds_factors(path):
             found = factors.load(path)
+        elif h5py.is_hdf5(path) and _has(path, blocks.holds_blocks):
+            found = cells.express_in(blocks.read(path), crystal)
         elif h5py.is_hdf5(path):
             found, matrix = supercell_array.read(path, supercell, average=average), supercell.matrix
         elif (start := text.head(path).lstrip()).startswith("<"):
@@ -66,6 +69,11 @@ def read_any(
     if isinstance(found, ForceConstants):
         check_tensor(found, str(path), operations, matrix, advise)
     return found
+
+
+def _has(path: Path, test: Callable[[h5py.File], bool]) -> bool:
+    with open_hdf5(path) as file:
+        return test(file)
 
 
 def is_shengbte(path: Path) -> bool:

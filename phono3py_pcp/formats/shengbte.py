@@ -1,4 +1,4 @@
-"""ShengBTE's `FORCE_CONSTANTS_3RD` and FourPhonon's `FORCE_CONSTANTS_4TH`.
+"""ShengBTE's `FORCE_CONSTANTS_3RD` and FourPhonon's `FORCE_CONSTANTS_4TH`, and their like of higher order.
 
 After the number of blocks, each block gives its own number, the Cartesian offsets (Å) of the
 cells of atoms 2..n, the n atoms, and 3^n lines of Cartesian labels with a value (eV/Å^n).
@@ -16,15 +16,16 @@ import numpy as np
 from phono3py_pcp.errors import PCPError
 from phono3py_pcp.formats import text
 from phono3py_pcp.formats.files import write_whole
+from phono3py_pcp.formats.units import BOHR
 from phono3py_pcp.limits import MOST_BLOCKS, require_memory
 from phono3py_pcp.tensors.arrays import Bools, Floats, Ints
 from phono3py_pcp.tensors.crystal import Crystal
 from phono3py_pcp.tensors.force_constants import ForceConstants
 
 _COMMENT = re.compile(r"[#!\x1a][^\n]*")  # \x1a ends DOS files
+_ORDERS = range(3, 7)
 _LONGEST_TITLE = 20  # lines
 _OFFSET_STRAIN, _OFFSET_GAP = 3e-3, 5e-3  # relative, and Å
-_BOHR = 0.529177
 
 
 def read(path: Path, cell: Crystal, remedy: str = "") -> ForceConstants:
@@ -63,7 +64,7 @@ def write(path: Path, tensor: ForceConstants, *, digits: int = 12) -> None:
 def _read_header(start: str) -> tuple[int, int, int]:
     """Return the number of lines before the block count, the count, and the order."""
     lines = ((number, line.split()) for number, line in enumerate(start.split("\n")))
-    filled = list(islice(((n, words) for n, words in lines if words), _LONGEST_TITLE + 7))
+    filled = list(islice(((n, words) for n, words in lines if words), _LONGEST_TITLE + 9))
     if not filled:
         raise PCPError("the file is empty.")
     at = next((i for i, (_, words) in enumerate(filled) if all(map(text.is_number, words))), None)
@@ -81,12 +82,12 @@ def _read_header(start: str) -> tuple[int, int, int]:
         raise PCPError(f"it announces {count} blocks; from 1 to {MOST_BLOCKS} can be read.")
     if len(filled) < at + 7:
         raise PCPError("the file is cut off within its first block.")
-    widths = [len(words) for _, words in filled[at + 1 : at + 7]]
-    for order, expected in (3, [1, 3, 3, 3, 4, 4]), (4, [1, 3, 3, 3, 4, 5]):
-        if widths == expected:
+    widths = [len(words) for _, words in filled[at + 1 : at + 9]]
+    for order in _ORDERS:
+        if widths[: order + 2] == [1, *[3] * (order - 1), order, order + 1]:
             return filled[at][0], count, order
     raise PCPError(
-        "its first block is not of third or fourth order in ShengBTE's layout: the lines "
+        "its first block is not of order 3 to 6 in ShengBTE's layout: the lines "
         f"after the count hold {widths} numbers."
     )
 
@@ -100,7 +101,7 @@ def _block_rows(
     rest: Floats = np.zeros(0)
     for chunk in chunks:
         found = np.concatenate([rest, text.numbers(chunk, line)])
-        line, ending = line + chunk.count("\n"), (ending + chunk)[-4000:]
+        line, ending = line + chunk.count("\n"), (ending + chunk)[-40_000:]
         whole = min(len(found) // width, count - done)
         yield done, found[: whole * width].reshape(whole, width)
         done, rest = done + whole, found[whole * width :]
@@ -112,17 +113,7 @@ def _block_rows(
             f"{'within block ' + str(done + 1) if len(rest) else 'after ' + str(done)}. "
             "The file is cut off, or the count is wrong."
         )
-    _check_last_value(ending, order)
-
-
-def _check_last_value(ending: str, order: int) -> None:
-    """Refuse a last value that stops short of the fixed format of all before it."""
-    if ending[-1].isspace():
-        return
-    values = ending.split()[:: -(order + 1)][: 3**order]
-    shapes = [re.sub(r"\d", "0", value.partition(".")[2]).replace("-", "+") for value in values]
-    if len(set(shapes[1:])) == 1 and shapes[0] != shapes[1] and shapes[1].startswith(shapes[0]):
-        raise PCPError(f"the file is cut off within its last value, {values[0]}.")
+    text.check_last_value(ending, order + 1, 3**order)
 
 
 def _parse_blocks(
@@ -154,7 +145,7 @@ def _parse_blocks(
 
     offsets = offsets.reshape(len(rows), order - 1, 3)
     cells, fits = _nearest_cells(offsets, cell)
-    in_bohr = not fits.all() and _nearest_cells(offsets * _BOHR, cell)[1].all()
+    in_bohr = not fits.all() and _nearest_cells(offsets * BOHR, cell)[1].all()
     require(
         fits,
         "has a cell offset that is no lattice vector. "

@@ -13,7 +13,7 @@ from phono3py_pcp.tensors.arrays import AnyArray, Ints
 from phono3py_pcp.tensors.force_constants import ForceConstants
 from phono3py_pcp.tensors.supercell import Supercell
 
-_SLAB_BYTES = 2**27
+_SLAB_BYTES, _MOST_SLAB_BYTES = 2**27, 2**32
 # Symmetrisation fills a dense array with round-off; below this share of the largest
 # entry, a block is dropped.
 _ROUND_OFF = 1e-13
@@ -62,7 +62,7 @@ def read(path: Path, supercell: Supercell, *, average: bool = True) -> ForceCons
     """Read `fc3.hdf5` or `fc4.hdf5`."""
     with open_hdf5(path) as file:
         name = next(
-            (f"fc{n}" for n in (3, 4) if isinstance(file.get(f"fc{n}"), h5py.Dataset)), None
+            (f"fc{n}" for n in (3, 4, 5) if isinstance(file.get(f"fc{n}"), h5py.Dataset)), None
         )
         if name is None:
             raise PCPError(f"it has no dataset fc3 or fc4, only {', '.join(file) or 'nothing'}.")
@@ -79,6 +79,8 @@ def write(path: Path, tensor: ForceConstants, supercell: Supercell) -> None:
     order, size = tensor.order, len(supercell)
     folded = supercell.index_of(tensor.atoms[:, :1], tensor.atoms, tensor.cells)
     slab_shape = (size,) * (order - 2) + (3,) * order
+    if 8.0 * np.prod(slab_shape, dtype=float) * (size if order > 4 else 1) > _MOST_SLAB_BYTES:
+        raise PCPError(f"A dense fc{order} of {size} atoms is too large. Write ShengBTE text.")
     with write_hdf5(path) as file:
         file["p2s_map"] = supercell.p2s_map
         dataset = file.create_dataset(

@@ -88,6 +88,16 @@ def is_number(word: str) -> bool:
     return True
 
 
+def check_last_value(ending: str, stride: int, count: int) -> None:
+    """Refuse a last value that stops short of the fixed format of some before it."""
+    if ending[-1].isspace():
+        return
+    values = ending.split()[::-stride][:count]
+    shapes = [re.sub(r"\d", "0", value.partition(".")[2]).replace("-", "+") for value in values]
+    if len(set(shapes[1:])) == 1 and shapes[0] != shapes[1] and shapes[1].startswith(shapes[0]):
+        raise PCPError(f"the file is cut off within its last value, {values[0]}.")
+
+
 def _decompressed(path: Path, stack: ExitStack) -> Any:
     raw = stack.enter_context(path.open("rb"))
     start = raw.peek(8)

@@ -77,6 +77,13 @@ class Supercell:
         settled = self._has_unique_images(atoms, cells)
         return ForceConstants.sum([part(settled), part(~settled).averaged_over_first()])
 
+    def fold(self, tensor: ForceConstants) -> Floats:
+        """Return phonopy's compact array of an fc2: images of one atom add up."""
+        array = np.zeros((len(self.crystal), len(self), 3, 3))
+        first, second = tensor.atoms.T
+        np.add.at(array, (first, self.index_of(first, second, tensor.cells[:, 1])), tensor.values)
+        return array
+
     def index_of(self, first_atoms: Ints, atoms: Ints, cells: Ints) -> Ints:
         """Return the supercell atom that each site folds onto, seen from `first_atoms`."""
         own_cells = self.image_cells[self.image_starts[0]]

@@ -95,6 +95,7 @@ def attach(
     fc3: Source = "full",
     *,
     fc4: Source = None,
+    fc5: Source = None,
     tolerance: float | None = 0.01,
     sigma4: float | None = None,
     samples: Samples = None,
@@ -111,6 +112,7 @@ def attach(
             "full" is the object's own fc3. So is "auto", which also leaves the effort, and whether
             to compress the higher orders, to the plan: the fastest run inside the tolerance.
         fc4: The same for four-phonon scattering.
+        fc5: The same for five-phonon scattering. `sigma4` and `samples` govern it too.
         tolerance: The relative error allowed in κ. None turns the self-check off.
         sigma4: The four-phonon Gaussian's standard deviation in THz; by default adaptive.
         samples: Four-phonon pairs of wave vectors for each grid point, "all" or "auto". "auto"
@@ -138,8 +140,9 @@ def attach(
     ph3 = as_phono3py(phonon)
     is_own = isinstance(fc3, str) and fc3 in ("full", "auto")
     tensors = {3: read_source(ph3, None if is_own else fc3, order=3)}
-    if fc4 is not None:
-        tensors[4] = read_source(ph3, fc4, order=4)
+    for order, source in (4, fc4), (5, fc5):
+        if source is not None:
+            tensors[order] = read_source(ph3, source, order=order)
     folder = None if checkpoint is None else Path(checkpoint)
     inputs = Inputs(tensors, settings, checkpoint_folder=folder)
     if is_own and fc3 == "auto":

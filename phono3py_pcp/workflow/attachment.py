@@ -104,7 +104,7 @@ class Attachment:
     def _run_spectrum(self, name: str, *args: Any, **options: Any) -> Any:
         if len(self._inputs.tensors) > 1:
             raise PCPError(
-                "Self-energies and spectral functions are of third order only: leave fc4 out."
+                "Self-energies and spectral functions are of third order only: leave the others out."
             )
         self._follow_changes()
         ph3, inputs = self._ph3, self._inputs

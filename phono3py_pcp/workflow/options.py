@@ -40,9 +40,9 @@ class Options:
     rates: RateSettings
     cell: str | None = None  # of ShengBTE text
 
-    def only(self, order: int) -> Options:
+    def only(self, *orders: int) -> Options:
         """Return the options without the other orders."""
-        return replace(self, orders={order: self.orders[order]})
+        return replace(self, orders={n: own for n, own in self.orders.items() if n in orders})
 
     def fit_at(self, rank: Any) -> FitSettings | None:
         """Return the settings of a fit, or None for rank full."""

@@ -33,8 +33,8 @@ def print_summary(report: Report) -> None:
     print(" phono3py-pcp ".center(76, "-"))
     if report.kappa_3ph is not None and report.calculation is not None:
         integration = report.calculation.integration
-        print("Thermal conductivity (W/m-K) in the RTA without four-phonon scattering;")
-        print("the result with four-phonon scattering is phono3py's own table.")
+        print("Thermal conductivity (W/m-K) in the RTA with three phonons alone;")
+        print("the result with all orders is phono3py's own table.")
         for broadening, table in zip(integration.broadenings, report.kappa_3ph, strict=True):
             sigma = "" if broadening.sigma is None else f"   sigma={broadening.sigma}"
             print(f"#  T(K)   3ph xx     3ph yy     3ph zz{sigma}")

@@ -15,7 +15,7 @@ from phonopy.structure.atoms import PhonopyAtoms
 
 from phono3py_pcp.bridge.convert.harmonic import crystal_of
 from phono3py_pcp.errors import PCPError
-from phono3py_pcp.formats import control, structures, text
+from phono3py_pcp.formats import alamode, control, structures, text
 from phono3py_pcp.formats.files import reading
 from phono3py_pcp.tensors.crystal import Crystal
 
@@ -23,10 +23,12 @@ CellSource = str | os.PathLike[str] | PhonopyAtoms | None
 
 
 def read_cell(source: CellSource) -> Crystal | None:
-    """Return the cell of a CONTROL, POSCAR, pw.x input or phonopy yaml, told by its content."""
+    """Return the cell of a CONTROL, POSCAR, pw.x input, phonopy yaml or ALAMODE XML."""
     if source is None or isinstance(source, PhonopyAtoms):
         return None if source is None else crystal_of(source)
     with reading(source):
+        if text.head(Path(source)).lstrip().startswith("<"):
+            return alamode.read_supercell(Path(source))
         content = "".join(text.chunks(Path(source)))
         try:
             cell = _parse(content)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from phonopy.harmonic.dynamical_matrix import get_dynamical_matrix
 from phono3py_pcp.errors import PCPError
 from phono3py_pcp.formats import supercell_array
 from phono3py_pcp.formats.elements import atomic_numbers
+from phono3py_pcp.formats.files import write_hdf5
 from phono3py_pcp.tensors.arrays import Floats, Ints
 from phono3py_pcp.tensors.crystal import Crystal
 from phono3py_pcp.tensors.force_constants import ForceConstants
@@ -32,9 +34,9 @@ def crystal_of(cell: Any) -> Crystal:
     return Crystal(cell.cell, cell.scaled_positions, numbers, cell.masses)
 
 
-def supercell_of(ph3: Phono3py) -> Supercell:
-    """Return the fc3 supercell with phono3py's choice of shortest images."""
-    primitive = ph3.primitive
+def supercell_of(ph3: Phono3py, *, of_phonons: bool = False) -> Supercell:
+    """Return the supercell of fc3, or of fc2, with phono3py's choice of shortest images."""
+    primitive = ph3.phonon_primitive if of_phonons else ph3.primitive
     crystal = crystal_of(primitive)
     vectors, multiplicity = primitive.get_smallest_vectors()
     counts, starts = multiplicity.T
@@ -43,7 +45,9 @@ def supercell_of(ph3: Phono3py) -> Supercell:
     by_start = np.argsort(starts, axis=None)
     first, second = np.unravel_index(np.repeat(by_start, counts.ravel()[by_start]), counts.shape)
     cells = vectors + crystal.positions[first] - crystal.positions[atoms[second]]
-    matrix = ph3.supercell.cell @ np.linalg.inv(crystal.lattice)
+    matrix = (ph3.phonon_supercell if of_phonons else ph3.supercell).cell @ np.linalg.inv(
+        crystal.lattice
+    )
     return Supercell(
         crystal,
         np.rint(matrix).astype(int),
@@ -148,3 +152,16 @@ def solve_at(matrix: Any, addresses: Ints, to_qpoint: Floats, **options: Any) ->
         **options,
     )
     return solved
+
+
+def yaml_of(ph3: Phono3py) -> str:
+    """Return the text of a `phono3py.yaml` with the cells and Born charges."""
+    return f"{ph3.to_phono3py_yaml()}\n"
+
+
+def write_fc2(path: Path, ph3: Phono3py, fc2: Any) -> None:
+    """Write an fc2 of an object's supercell for phonons, as phono3py and phonopy read it."""
+    with write_hdf5(path) as file:
+        file.create_dataset("force_constants", data=fc2, compression="gzip")
+        file["p2s_map"] = ph3.phonon_primitive.p2s_map
+        file.create_dataset("physical_unit", data=[np.bytes_("eV/angstrom^2")])

@@ -8,18 +8,12 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from phono3py_pcp.formats.files import write_whole
+from phono3py_pcp.figures.saving import literal, save
 from phono3py_pcp.tensors.arrays import Floats, Ints
 
 _MOST_TEMPERATURES = 3
 _BOND = 1.2  # times the shortest distance
 _ARROW = 2.2  # Å, for the largest displacement of a mode
-
-
-def save(figure: Figure, path: Path) -> None:
-    """Write a figure, whole or not at all, in the format that its name says."""
-    with write_whole(path) as file:
-        figure.savefig(file, format=path.suffix[1:].lower() or "png", dpi=130)
 
 
 def plot_comparison(comparison: Any, errors: list[float], path: Path) -> None:
@@ -29,13 +23,13 @@ def plot_comparison(comparison: Any, errors: list[float], path: Path) -> None:
     reference, at = comparison.reference, comparison.shown
     counted = reference.gamma[at] > 1e-9 * reference.gamma[at].max()
     frequencies, expected = reference.frequencies[counted], reference.gamma[at][counted]
-    baseline = _literal(comparison.baseline)
+    baseline = literal(comparison.baseline)
     spectrum.plot(
         frequencies, expected, "o", ms=5, mfc="none", color="0.3", mew=0.5, label=baseline
     )
     parity.axline((1, 1), (2, 2), color="0.3", lw=0.7)
     for entry in comparison.entries:
-        found, label = entry.result.gamma[at][counted], _literal(entry.label)
+        found, label = entry.result.gamma[at][counted], literal(entry.label)
         parity.plot(expected, found, ".", ms=3, label=f"{label}, R² = {entry.rates.r_squared:.5f}")
         spectrum.plot(frequencies, found, ".", ms=3, label=label)
     title = f"Rates at {reference.temperatures[at]:g} K"
@@ -57,7 +51,7 @@ def plot_comparison(comparison: Any, errors: list[float], path: Path) -> None:
             places, 0 * places, bounds, fmt="none", color="C3", capsize=6, label="stated bound"
         )
     by_rank.set_xticks(
-        places, [_literal(e.label) for e in comparison.entries], rotation=20, ha="right"
+        places, [literal(e.label) for e in comparison.entries], rotation=20, ha="right"
     )
     by_rank.set(ylabel="largest error of κ (%)", title="Error of κ", xlim=(-0.5, len(places) - 0.5))
     for axes in parity, spectrum, by_rank:
@@ -157,8 +151,3 @@ def _draw_mode(axes: Any, numbers: Ints, positions: Floats, mode: Floats) -> Non
     axes.set_box_aspect((1, 1, 1), zoom=1.4)
     axes.view_init(elev=20, azim=25)
     axes.set_axis_off()
-
-
-def _literal(text: str) -> str:
-    """Keep matplotlib from reading a file's name as mathematics, or hiding it from the legend."""
-    return text.replace("$", r"\$").replace("_", "\N{ZERO WIDTH SPACE}_", text.startswith("_"))

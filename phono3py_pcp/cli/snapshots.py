@@ -1,0 +1,67 @@
+"""`phono3py-pcp snapshots`: supercells with thermal displacements, for a DFT code."""
+
+from __future__ import annotations
+
+import argparse
+import io
+from pathlib import Path
+
+from phono3py_pcp.errors import PCPError
+from phono3py_pcp.formats.files import write_text
+from phono3py_pcp.parallel.communicator import Communicator
+from phono3py_pcp.workflow.snapshots import thermal_snapshots
+
+_NAMES = {
+    "vasp": "POSCAR-{}",
+    "espresso": "supercell-{}.in",
+    "aims": "geometry.in-{}",
+    "extxyz": "supercell-{}.extxyz",
+}
+
+
+def main(argv: list[str], communicator: Communicator) -> None:
+    """Write one file for each supercell."""
+    parser = argparse.ArgumentParser(
+        prog="phono3py-pcp snapshots",
+        description="Write supercells with thermal displacements from fc2. Compute their forces, "
+        "and give the outputs to force-constants.",
+    )
+    add = parser.add_argument
+    add("yaml", help="of phonopy or phono3py, with fc2 in it or beside it")
+    add("--output", type=Path, required=True, metavar="FOLDER", help="no file in it is replaced")
+    add("--count", type=int, default=40, help="the number of supercells (default: 40)")
+    add("--temperature", type=float, default=300.0, metavar="KELVIN", help="(default: 300)")
+    add(
+        "--format",
+        choices=_NAMES,
+        default="vasp",
+        help="espresso writes the two cards of the structure",
+    )
+    add("--seed", type=int, default=0, help="another gives further supercells (default: 0)")
+    args = parser.parse_args(argv)
+    cells = thermal_snapshots(args.yaml, args.count, temperature=args.temperature, seed=args.seed)
+    paths = [args.output / _NAMES[args.format].format(f"{k + 1:03d}") for k in range(len(cells))]
+    if taken := next((p for p in (*paths, args.output) if p.is_file() or p.is_symlink()), None):
+        raise PCPError(f"{taken} exists, and is not replaced. Choose another folder.")
+    args.output.mkdir(parents=True, exist_ok=True)
+    for path, atoms in zip(paths, cells, strict=True):
+        content = io.StringIO()
+        if args.format == "espresso":  # ASE would ask for pseudopotentials
+            rows = [
+                *zip(["", "", ""], atoms.cell.array, strict=True),
+                *zip(atoms.symbols, atoms.positions, strict=True),
+            ]
+            lines = [f"{name:2} {x:16.10f} {y:16.10f} {z:16.10f}\n" for name, (x, y, z) in rows]
+            content.writelines(
+                [
+                    "CELL_PARAMETERS angstrom\n",
+                    *lines[:3],
+                    "ATOMIC_POSITIONS angstrom\n",
+                    *lines[3:],
+                ]
+            )
+        else:
+            atoms.write(content, format=args.format)
+        write_text(path, content.getvalue())
+    print(f'{len(paths)} supercells were written into "{paths[0]}" and so on. With their forces:')
+    print(f"  phono3py-pcp force-constants {args.yaml} --snapshots OUTPUT... --output FOLDER")

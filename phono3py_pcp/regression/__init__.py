@@ -1,0 +1,1 @@
+"""Snapshots of displacements and forces to force constants."""

@@ -1,0 +1,171 @@
+"""Force constants that were fitted to forces, with what is known of their error."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+from phono3py import Phono3py
+
+from phono3py_pcp.bridge.convert.forces import with_supercells
+from phono3py_pcp.bridge.convert.harmonic import supercell_of
+from phono3py_pcp.progress import Progress
+from phono3py_pcp.tensors.arrays import Floats, Ints
+from phono3py_pcp.tensors.force_constants import ForceConstants
+from phono3py_pcp.tensors.snapshots import Snapshots
+from phono3py_pcp.workflow.folder import ForceConstantSet
+from phono3py_pcp.workflow.job import Job
+
+if TYPE_CHECKING:
+    from phono3py_pcp.regression.fit import Fit
+
+
+class KappaError(NamedTuple):
+    """The diagonal of κ and its standard error from the snapshots, (temperatures, 3), W/(m K)."""
+
+    temperatures: Floats
+    kappa: Floats
+    error: Floats
+
+    def __str__(self) -> str:
+        lines = ["kappa (W/m-K), with its standard error from the choice of snapshots:"]
+        for kelvin, *rows in zip(*self, strict=True):
+            columns = (f"{k:11.3f} +- {e:<7.3f}" for k, e in zip(*rows, strict=True))
+            lines.append(f"{kelvin:8.1f} K{''.join(columns)}".rstrip())
+        return "\n".join(lines)
+
+
+@dataclass(frozen=True, eq=False)
+class FittedForceConstants(ForceConstantSet):
+    """What `force_constants` returns; `print` gives the report.
+
+    An error is |F - fit| / |F| over the snapshots, each predicted by a fit that has not seen it.
+    """
+
+    errors: Mapping[int, float]  # by order: what the orders up to it leave
+    forces: Floats  # (snapshots, atoms, 3), eV/Å
+    predicted: Floats  # the same, held out
+    _fit: Fit
+    _known_fc2: Floats  # all of it, or its dipoles
+
+    @classmethod
+    def of(
+        cls,
+        ph3: Phono3py,
+        fit: Fit,
+        order: int,
+        snapshots: Snapshots,
+        predicted: Mapping[int, Floats],
+    ) -> FittedForceConstants:
+        """Gather a fit on an object that holds the known part of fc2; `predicted` is by order."""
+        orders, forces = sorted(predicted), snapshots.forces
+        sums = np.cumsum([predicted[n] for n in orders], axis=0)
+        errors = [float(np.linalg.norm(forces - own) / np.linalg.norm(forces)) for own in sums]
+        known = np.asarray(ph3.fc2)
+        whole = _completed(ph3, known, fit.tensors(), order)
+        return cls(
+            whole.phonon,
+            whole.tensors,
+            dict(zip(orders, errors, strict=True)),
+            forces,
+            sums[-1],
+            fit,
+            known,
+        )
+
+    @property
+    def error(self) -> float:
+        """The error of held-out forces with every order that was fitted."""
+        return self.errors[max(self.errors)]
+
+    @property
+    def cutoffs(self) -> dict[int, dict[int, float]]:
+        """By order and number of bodies, the longest distance in a term, Å."""
+        found: dict[int, dict[int, float]] = {}
+        for orbit in (o for basis in self._fit.bases for o in basis.orbits if len(o.powers) > 1):
+            own, bodies = found.setdefault(orbit.order, {}), len(orbit.powers)
+            own[bodies] = max(own.get(bodies, 0), orbit.diameter)
+        return found
+
+    @cached_property
+    def learning_curve(self) -> tuple[Ints, Floats]:
+        """Numbers of snapshots, and the errors of fits to so many."""
+        counts, errors = self._fit.learning_curve()
+        return counts, errors / np.sqrt(np.mean(self.forces**2))
+
+    def kappa_error(
+        self,
+        mesh: Sequence[int],
+        temperatures: Sequence[float] = (300.0,),
+        *,
+        verbose: bool = False,
+        **run_options: Any,
+    ) -> KappaError:
+        """Return κ, and its error from refits that each leave a twelfth of the snapshots out.
+
+        All runs sample the same processes. The error does not cover the cutoffs or the supercell.
+        """
+        options = run_options | {"temperatures": temperatures}
+        samples = max(32, 2**13 // (3 * len(self.phonon.primitive)) ** 2)
+
+        def kappa_of(tensors: Mapping[int, ForceConstants]) -> Floats:
+            found = _completed(self.phonon, self._known_fc2, tensors, max(self.tensors))
+            job = Job(found.attach(samples=samples, samples3=None), run_options=options)
+            job.set_mesh(mesh)
+            return job.run().kappa[:, :3]
+
+        kappa, others = kappa_of(self._fit.tensors()), []
+        with Progress("Refits", self._fit.num_refits, shown=verbose) as progress:
+            for tensors in self._fit.jackknife():
+                others.append(kappa_of(tensors))
+                progress.advance()
+        return KappaError(
+            np.array(temperatures, float), kappa, np.sqrt(len(others) - 1) * np.std(others, axis=0)
+        )
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the figures of the report."""
+        return {
+            "snapshots": len(self.forces),
+            "error": self.error,
+            "errors": self.errors,
+            "parameters": self._parameters,
+            "cutoffs": self.cutoffs,
+            "regularization": self._fit.strength,
+            "learning_curve": dict(zip(("snapshots", "errors"), self.learning_curve, strict=True)),
+        }
+
+    def plot(self, path: str | os.PathLike[str]) -> None:
+        """Draw predicted against true forces, and the learning curve."""
+        from phono3py_pcp.figures.forces import plot_fit  # matplotlib is slow to import
+
+        plot_fit(self.forces, self.predicted, *self.learning_curve, Path(path))
+
+    @property
+    def _parameters(self) -> dict[int, int]:
+        return {basis.order: len(basis.free) for basis in self._fit.bases}
+
+    def __str__(self) -> str:
+        lines = ["order  parameters  held-out error  cutoffs (A) for 2, 3, ... bodies"]
+        for order, error in self.errors.items():
+            lengths = " ".join(f"{r:.2f}" for r in self.cutoffs.get(order, {}).values()) or "given"
+            note = "" if order <= max(self.tensors) else "  (fitted alongside, not kept)"
+            lines.append(
+                f"{order:5d} {self._parameters.get(order, 0):11d} {error:15.3%}  {lengths}{note}"
+            )
+        steps = ", ".join(f"{e:.3%} from {n}" for n, e in zip(*self.learning_curve, strict=True))
+        lines.append(f"Regularization {self._fit.strength:g}. Error by snapshots: {steps}.")
+        return "\n".join([*lines, f"Error of held-out forces: {self.error:.3%}."])
+
+
+def _completed(
+    ph3: Phono3py, known_fc2: Floats, tensors: Mapping[int, ForceConstants], order: int
+) -> ForceConstantSet:
+    own = with_supercells(ph3, ph3.phonon_supercell_matrix)
+    own.fc2 = known_fc2 + supercell_of(ph3).fold(tensors[2]) if 2 in tensors else known_fc2
+    return ForceConstantSet(own, {n: tensors[n] for n in range(3, order + 1)})

@@ -1,0 +1,202 @@
+"""From forces to force constants, top to bottom."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from phono3py import Phono3py
+
+from phono3py_pcp.bridge.convert import forces as harmonic
+from phono3py_pcp.bridge.convert.cells import CellSource
+from phono3py_pcp.bridge.convert.harmonic import crystal_of, operations_of, supercell_of
+from phono3py_pcp.errors import PCPError, PCPWarning
+from phono3py_pcp.progress import Progress
+from phono3py_pcp.regression import screening
+from phono3py_pcp.regression.wishes import TooFewSnapshotsError, Wishes
+from phono3py_pcp.tensors.arrays import Floats
+from phono3py_pcp.tensors.snapshots import Snapshots
+from phono3py_pcp.workflow import snapshots as sources
+from phono3py_pcp.workflow.factors import Say, silent
+from phono3py_pcp.workflow.fitted import FittedForceConstants
+
+_FIRST_COUNT, _GROWTH = 8, 1.5  # of the snapshots that a calculator is asked for
+# A fit has settled when more snapshots change fc3, and the higher orders, by less than this.
+_SETTLED, _SETTLED_AT_HIGH_ORDER = 0.02, 0.1
+_USEFUL = 0.9  # of the held-out error, that an order may leave
+
+
+def force_constants(
+    phonon: sources.Harmonic,
+    snapshots: Any = None,
+    *,
+    order: int = 4,
+    cutoffs: Sequence[float] | None = None,
+    bodies: int | None = None,
+    regularization: float | None = None,
+    refit_fc2: bool = False,
+    snapshot_cell: CellSource = None,
+    calculator: Any = None,
+    temperature: float = 300.0,
+    most_snapshots: int = 200,
+    seed: int = 0,
+    verbose: bool = False,
+) -> FittedForceConstants:
+    """Fit force constants to forces, with the space group, permutations and the sum rule exact.
+
+    Args:
+        phonon: A Phono3py or Phonopy object, or its yaml. Its supercell is that of the snapshots.
+            An fc2 that it has is kept, and the rest is fitted to the forces that this leaves.
+        snapshots: Files that ASE reads with forces, or ALAMODE's DFSET; ASE's `Atoms`; a pair of
+            arrays (snapshots, atoms, 3), displacements in Å and forces in eV/Å; or an ASE
+            calculator. The default is the forces that `phonon` holds.
+        order: The highest order, from 3 to 6.
+        cutoffs: In Å, one for each order from the third; one more comes first, for a fitted fc2.
+            By default cross-validation chooses them.
+        bodies: The most distinct atoms in a term.
+        regularization: The strength of the prior: 0 is least squares, and 1 is what the evidence
+            asks for. By default cross-validation chooses it.
+        refit_fc2: Whether to fit fc2 even if there is one.
+        snapshot_cell: The supercell in the order of a DFSET's atoms. The default is ALAMODE's XML
+            beside it.
+        calculator: An ASE calculator. It gives fc2 by small displacements if there is none, and
+            then the forces of thermal snapshots, until the fit has settled.
+        temperature: Of those snapshots, K.
+        most_snapshots: How many the calculator is asked for at most.
+        seed: Seeds those snapshots.
+        verbose: Whether to show progress and each fit.
+
+    Returns:
+        The crystal with its force constants, and the errors of held-out forces.
+
+    Raises:
+        PCPError: If the snapshots do not fit the supercell, or are too few.
+
+    Example:
+        fit = pcp.force_constants("phono3py_disp.yaml", "snapshots.extxyz")
+        print(fit)
+        ph3 = fit.attach()
+    """
+    if hasattr(snapshots, "get_forces") and not hasattr(snapshots, "get_positions"):
+        snapshots, calculator = None, snapshots
+    if snapshots is not None and calculator is not None:
+        raise PCPError("Give snapshots or a calculator, not both.")
+    given, say = sources.loaded(phonon), print if verbose else silent
+    ph3 = harmonic.harmonic_crystal(given, uses_own_forces=snapshots is None and calculator is None)
+    fits_fc2 = refit_fc2 or (ph3.fc2 is None and calculator is None)
+    wishes = Wishes.checked(order, fits_fc2, cutoffs, bodies, regularization)
+    if calculator is not None:
+        sources.check_thermal(temperature, most_snapshots, seed)
+        return _until_settled(ph3, wishes, calculator, temperature, most_snapshots, seed, say)
+    supercell = crystal_of(ph3.supercell)
+    if snapshots is not None:
+        return _fit(ph3, sources.read_snapshots(supercell, snapshots, snapshot_cell), wishes, say)
+    if not (frames := harmonic.own_frames(given)):
+        raise PCPError("There are no forces in the yaml or beside it: name snapshots.")
+    return _fit(ph3, sources.joined(supercell, frames), wishes, say)
+
+
+def _fit(ph3: Phono3py, snapshots: Snapshots, wishes: Wishes, say: Say) -> FittedForceConstants:
+    from phono3py_pcp.regression.selection import select  # scipy is slow to import
+
+    # Screen.
+    if not len(snapshots := screening.without_rest(snapshots)):
+        raise PCPError("No snapshot is displaced.")
+    u, forces, known = snapshots.displacements, snapshots.forces, None
+    if ph3.fc2 is not None:
+        known = harmonic.harmonic_forces(harmonic.on_own_supercell(ph3), u)
+    screening.check_forces(snapshots, known)
+    if np.count_nonzero(np.abs(u).max(axis=2) > 1e-4, axis=1).max() <= 2 < u.shape[1]:
+        if wishes.order > 3:
+            raise PCPError(
+                "These are finite displacements of one or two atoms, which leave fc4 open. Fit "
+                "order 3, or compute thermal snapshots."
+            )
+        wishes = replace(wishes, has_higher_orders=False)
+
+    # Take out the forces that are known: those of fc2, or of its dipoles if it is to be fitted.
+    fitted = harmonic.with_supercells(ph3, None if wishes.fits_fc2 else ph3.phonon_supercell_matrix)
+    fitted.fc2 = harmonic.dipole_fc2(fitted) if wishes.fits_fc2 else ph3.fc2
+    if wishes.fits_fc2 or known is None:
+        known = harmonic.harmonic_forces(harmonic.on_own_supercell(fitted), u)
+    size = float(np.linalg.norm(forces))
+    say(
+        f"{len(snapshots)} snapshots of {u.shape[1]} atoms, with rms displacement "
+        f"{u.std():.3f} A and force {forces.std():.3f} eV/A. fc2 is "
+        f"{'fitted' if wishes.fits_fc2 else 'kept'}."
+    )
+
+    # Fit.
+    fit = select(
+        supercell_of(fitted),
+        operations_of(fitted),
+        replace(snapshots, forces=forces - known),
+        wishes,
+        lambda own: say(
+            f"{own.size:6d} parameters leave {own.squared_error**0.5 / size:.3%} of held-out forces."
+        ),
+        progress=say is not silent,
+    )
+    predicted = fit.held_out_forces()
+    predicted[2] = predicted.get(2, 0) + predicted.pop(1, 0) + known
+
+    # Check.
+    is_outlier = screening.outliers(snapshots, forces - sum(predicted.values()))
+    if is_outlier.any():
+        names = "; ".join(snapshots.only(is_outlier).names)
+        message = f"Left out as outlying, with forces far from what the others predict: {names}."
+        warnings.warn(message, PCPWarning, stacklevel=3)
+        return _fit(ph3, snapshots.only(~is_outlier), wishes, say)
+    result = FittedForceConstants.of(fitted, fit, wishes.order, snapshots, predicted)
+    for order in range(3, wishes.order + 1):
+        if result.errors[order] > _USEFUL * result.errors[order - 1]:
+            warnings.warn(
+                f"fc{order} hardly lowers the error of held-out forces, so it is poorly known. The "
+                "displacements may be too small for it, or the snapshots too few.",
+                PCPWarning,
+                stacklevel=3,
+            )
+    return result
+
+
+def _until_settled(
+    ph3: Phono3py, wishes: Wishes, calculator: Any, kelvins: float, most: int, seed: int, say: Say
+) -> FittedForceConstants:
+    def forces_of(cell: Any, displacements: Floats | float = 0.0) -> Floats:
+        atoms = sources.as_atoms(cell, displacements)
+        atoms.calc = calculator
+        return np.array(atoms.get_forces(), dtype=float)
+
+    if ph3.fc2 is None:
+        ph3.fc2 = harmonic.finite_difference_fc2(ph3, forces_of)
+    phonon, rest = harmonic.on_own_supercell(ph3), forces_of(ph3.supercell)[None]
+    snapshots, count, last = Snapshots(0 * rest, rest, ("the cell at rest",)), _FIRST_COUNT, None
+    while True:
+        have, count, forces = len(snapshots) - 1, min(count, most), []
+        u = harmonic.thermal_displacements(phonon, kelvins, have, count - have, seed)
+        with Progress("Forces", len(u), shown=say is not silent) as progress:
+            for own in u:
+                forces.append(forces_of(ph3.supercell, own))
+                progress.advance()
+        names = tuple(f"snapshot {k + 1} of the calculator" for k in range(have, count))
+        snapshots = Snapshots.joined([snapshots, Snapshots(u, np.array(forces), names)])
+        try:
+            fit = _fit(ph3, snapshots, wishes, say)
+        except TooFewSnapshotsError as error:
+            if error.needed > most:
+                raise
+            count = max(error.needed, count + 1)
+            continue
+        if last is not None and all(
+            own.distance_from(last.tensors[n]) < (_SETTLED if n == 3 else _SETTLED_AT_HIGH_ORDER)
+            for n, own in fit.tensors.items()
+        ):
+            return fit
+        if count == most:
+            message = f"The force constants have not settled within {most} snapshots."
+            warnings.warn(message, PCPWarning, stacklevel=3)
+            return fit
+        last, count = fit, round(count * _GROWTH)
