@@ -35,7 +35,7 @@ def speed() -> None:
 
 
 def coverage() -> None:
-    """κ from sampled grid points at 48³ and 300 K, for 100 seeds.
+    """κ from sampled grid points at 48³ and 300 K, for 34 seeds each.
 
     The reference is the whole sum. For AlN that takes too long, and every point is sampled.
     """
@@ -47,7 +47,7 @@ def coverage() -> None:
             np.save(stored, conductivity(ph3, [48] * 3)[0].kappa[0, :, :3])
         ph3.mesh_numbers, errors, bounds, counts = [48] * 3, [], [], []
         ph3.init_phph_interaction()
-        for seed in range(100):
+        for seed in range(34):
             pcp.attach(ph3, "auto", seed=seed)
             job = Job(ph3, None, {"temperatures": [300], "boundary_mfp": 1e6})
             result, count = job.run_for_kappa()

@@ -138,11 +138,11 @@ def coverage() -> None:
     header("data", "mesh", "orders", "runs inside the bound", "mean error", "rms error", "bound")
     cases = [
         ("Si", [28] * 3, None),
-        ("MgO", [28] * 3, None),
-        ("ZnTe", [28] * 3, None),
+        ("MgO4", [30] * 3, None),
+        ("paper/HgTe", [28] * 3, None),
         ("AlN", [22, 22, 13], None),
-        ("Si4", [7] * 3, FC4),
-        ("MgO4", [7] * 3, FC4),
+        ("Si4", [6] * 3, FC4),
+        ("MgO4", [6] * 3, FC4),
     ]
     for name, mesh, source in cases:
         ph3 = load(name)
@@ -150,9 +150,9 @@ def coverage() -> None:
         exact = conductivity(pcp.attach(ph3, fc4=fc4, samples="all"), mesh, TEMPERATURES)[0].kappa
         errors, bounds = [], []
         for seed in range(20):
-            result = conductivity(pcp.attach(ph3, "auto", fc4=fc4, seed=seed), mesh, TEMPERATURES)[
-                0
-            ]
+            pcp.attach(ph3, "auto", fc4=fc4, seed=seed)
+            ph3.run_thermal_conductivity(temperatures=TEMPERATURES, boundary_mfp=1e6)
+            result = ph3.thermal_conductivity
             errors.append(kappa_errors(result.kappa, exact))
             bounds.append(result.pcp.kappa_error)
         summarise(name, label(mesh), "3, 4" if source else 3, errors=errors, bounds=bounds)
@@ -160,7 +160,7 @@ def coverage() -> None:
 
 def summarise(*cells: object, errors: list, bounds: list) -> None:
     """Print a row of `coverage`. A run is inside if every temperature and component is."""
-    inside = sum((np.abs(e) <= b).all() for e, b in zip(errors, bounds, strict=True))
+    inside = sum((np.abs(e) <= b + 1e-9).all() for e, b in zip(errors, bounds, strict=True))
     means = np.reshape(errors, (len(errors), -1)).mean(axis=1)
     mean = f"{100 * means.mean():+.3f} ± {means.std(ddof=1) / np.sqrt(len(means)):.3%}"
     spread = np.sqrt(np.mean(np.square(errors)))

@@ -37,7 +37,7 @@ from phonopy.structure.atoms import PhonopyAtoms
 from sevenn.calculator import SevenNetCalculator
 
 from phono3py_pcp.bridge.convert.harmonic import supercell_of
-from phono3py_pcp.formats import shengbte
+from phono3py_pcp.formats.shengbte import anharmonic as shengbte
 
 # Å along each axis: about thermal, as in the paper. The potentials are rough on smaller scales.
 RMS_DISPLACEMENT = 0.08

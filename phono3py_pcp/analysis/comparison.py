@@ -162,6 +162,7 @@ def compare(
     rank4: int | str = "auto",
     tolerance: float | None = 0.01,
     temperatures: Sequence[float] = (300.0,),
+    solver: str = "direct",
     **run_options: Any,
 ) -> Comparison:
     """Run uncompressed phono3py and PCP at one or several ranks, on the object's mesh.
@@ -174,6 +175,7 @@ def compare(
         rank4: The rank of fc4.
         tolerance: As for `attach`; None shows the error of the bare factors.
         temperatures: In K.
+        solver: As for `attach`.
         **run_options: Go to `run_thermal_conductivity`.
 
     Returns:
@@ -188,7 +190,7 @@ def compare(
         wanted = wanted if np.ndim(wanted) else [wanted]
         return [None if rank == "full" else FitSettings(rank) for rank in wanted]
 
-    third_fits, settings = fits(ranks), RateSettings(tolerance)
+    third_fits, settings = fits(ranks), RateSettings(tolerance, solver=solver)
     candidates: Candidates = {3: (read_source(ph3, None), third_fits)}
     if fc4 is not None:
         candidates[4] = read_source(ph3, fc4, order=4), fits(rank4)

@@ -146,6 +146,8 @@ def run_series(job: Job, meshes: Ints | None, say: Say) -> Convergence:
     if meshes is not None:
         job.check_mesh(meshes[-1].tolist())
     settings, is_flat = settings_of(job.ph3), vacuum_axes(crystal_of(job.ph3.primitive))
+    if settings and settings.scph:
+        raise PCPError("converge follows one set of phonons: give it the fc2 of one temperature.")
     tolerance = (settings and settings.tolerance) or DEFAULT_TOLERANCE
     results, points = list[Conductivity](), FIRST_POINTS
     for mesh in _ever_finer(job) if meshes is None else meshes.tolist():

@@ -50,6 +50,8 @@ def build_parser(
     parser.prog, parser.description = f"phono3py-pcp {name}".strip(), description
     parser.usage = "%(prog)s [phono3py.yaml] [options]"
     add_arguments(parser)
+    groups = parser._action_groups  # ours first, before phono3py's hundred
+    groups.insert(0, groups.pop())
     if several_ranks:
         for action in parser._actions:
             action.nargs = "+" if action.dest.startswith("pcp_rank") else action.nargs
@@ -61,10 +63,11 @@ def build_parser(
 def add_plot_option(parser: argparse.ArgumentParser, default: str) -> None:
     """Add `--plot`."""
     text = f"the picture to write: .png, .pdf or .svg (default: {default})"
-    parser.add_argument("--plot", type=_picture, default=default, metavar="FILE", help=text)
+    parser.add_argument("--plot", type=picture, default=default, metavar="FILE", help=text)
 
 
-def _picture(name: str) -> Path:
+def picture(name: str) -> Path:
+    """Return the path of a picture, for argparse."""
     if Path(name).suffix.lower() not in (".png", ".pdf", ".svg"):
         raise argparse.ArgumentTypeError(f"{name} does not end in .png, .pdf or .svg")
     return Path(name)
@@ -108,6 +111,8 @@ def load_job(
         require_same_command(communicator, options, mode, settings)
         if mode not in (command.RTA, command.LBTE):
             raise PCPError(f"{name} needs --br or --lbte.")
+        if options.rates.scph or getattr(args, "pcp_summary", None):
+            raise PCPError(f"{name} takes neither --pcp-scph nor --pcp-summary.")
         if option := command.first_given(settings, _FILE_SETTINGS):
             raise PCPError(f"{name} computes kappa anew for all modes: leave out {option}.")
 
@@ -139,14 +144,18 @@ def draw(result: Any, path: Path, *details: Any) -> None:
     print(f'The picture was written into "{path}".')
 
 
-def print_next_command(folder: Path, ph3: Phono3py, mesh: Any = None, kelvins: Any = None) -> None:
+def print_next_command(
+    folder: Path, ph3: Phono3py, mesh: Any = None, kelvins: Any = None, *options: str
+) -> None:
     """Say how a folder of force constants gives κ."""
     lengths = np.linalg.norm(np.linalg.inv(ph3.primitive.cell), axis=0)
     mesh = np.rint(_MESH_LENGTH * lengths).clip(min=1).astype(int) if mesh is None else mesh
     print(f'The force constants were written into "{folder}". Next:')
     print(f"  cd {shlex.quote(str(folder))}")
     words = ["--mesh", *map(str, mesh), "--ts", *(f"{own:g}" for own in kelvins or [300])]
-    print("  phono3py-pcp phono3py.yaml --config pcp.conf", *words, "--br --pcp-rank auto")
+    print(
+        "  phono3py-pcp phono3py.yaml --config pcp.conf", *words, *options, "--br --pcp-rank auto"
+    )
 
 
 def _plain(value: Any) -> Any:

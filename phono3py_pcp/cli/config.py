@@ -10,6 +10,7 @@ from phono3py_pcp.bridge.hooks import command
 from phono3py_pcp.cli.options import OPTIONS, dest_of
 from phono3py_pcp.errors import PCPError
 from phono3py_pcp.formats import text
+from phono3py_pcp.formats.detect import code_of
 from phono3py_pcp.formats.files import reading
 
 _TAG = re.compile(r"^[ \t]*(pcp_\w*|fc[45])[ \t]*=(.*?)(?:\s#.*)?$", re.IGNORECASE | re.MULTILINE)
@@ -23,7 +24,9 @@ def arguments_in(path: Path) -> list[str]:
             option, value = "--" + tag.lower().replace("_", "-"), value.strip()
             if option not in OPTIONS:
                 raise PCPError(f"{tag} is no tag of phono3py-pcp.")
-            if "action" not in OPTIONS[option]:
+            if "nargs" in OPTIONS[option]:
+                arguments += [option, *value.split()]
+            elif "action" not in OPTIONS[option]:
                 arguments.append(f"{option}={value}")
             elif value.upper() == ".TRUE.":
                 arguments.append(option)
@@ -35,6 +38,12 @@ def arguments_in(path: Path) -> list[str]:
 def parse(parser: argparse.ArgumentParser, argv: list[str]) -> argparse.Namespace:
     """Parse a command line and the PCP tags of its config file; the command line wins."""
     args = command.parse(parser, argv)
+    for path in map(Path, args.filename[:1]):
+        if code := "another code" if path.is_dir() else path.is_file() and code_of(path):
+            raise PCPError(
+                f"{path} is not a yaml, and may be of {code}. Convert that calculation first: "
+                f"phono3py-pcp import {path} --output FOLDER"
+            )
     if args.conf_filename is not None:
         tagged = parser.parse_args(arguments_in(Path(args.conf_filename)))
         for name in map(dest_of, OPTIONS):

@@ -36,7 +36,7 @@ def main(argv: list[str], communicator: Communicator) -> None:
         ),
     )
     args = config.parse(parser, argv)
-    has_mesh = args.mesh_numbers is not None or command.has_mesh(args)
+    has_mesh = command.mesh_and_temperatures(args)[0] is not None
     is_open = args.meshes is None and not has_mesh
     if is_open and args.is_lbte:
         raise PCPError("With --lbte, converge needs --meshes, or --mesh for the densest.")
@@ -44,8 +44,12 @@ def main(argv: list[str], communicator: Communicator) -> None:
         args.pcp_rank = "auto" if is_open else "full"
     if not args.is_lbte:
         args.is_bterta = True
-    if communicator.size > 1 and args.is_lbte:
-        raise PCPError("MPI ranks share the grid points of --br only.")
+    if args.pcp_solver and not args.is_lbte:
+        raise PCPError("--pcp-solver needs --lbte.")
+    if communicator.size > 1 and args.is_lbte and args.pcp_solver != "iterative":
+        raise PCPError(
+            "MPI ranks share the grid points of --br and of --pcp-solver iterative only."
+        )
     options, say = options_of(args), common.printer(args)
     if communicator.is_leader:
         common.check_outputs(args.json, args.plot)

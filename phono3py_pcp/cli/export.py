@@ -31,7 +31,8 @@ def main(argv: list[str], communicator: Communicator) -> None:
         or not len(files) == len(set(given_options(args)) - {"--pcp-fc-cell"}) == 1
     ):
         raise PCPError(
-            "export takes --output and one of --pcp-fc3, --fc4 and --fc5, perhaps with --pcp-fc-cell."
+            "export takes --output and one of --pcp-fc3, --fc4 and --fc5, perhaps with "
+            "--pcp-fc-cell."
         )
     common.check_outputs(args.output)
     ph3, ((order, file),) = common.load_crystal(args, needs_fc3=False), files.items()

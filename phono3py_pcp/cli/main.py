@@ -13,19 +13,11 @@ from collections.abc import Callable
 from importlib import import_module
 from typing import Any
 
+from phono3py_pcp.cli.subcommands import SUBCOMMANDS
 from phono3py_pcp.errors import PCPError, PCPWarning
 from phono3py_pcp.machine import requested_threads
 from phono3py_pcp.parallel.communicator import Communicator, world
 
-SUBCOMMANDS = {
-    "snapshots": "write supercells with thermal displacements, for a DFT code",
-    "force-constants": "fit force constants up to sixth order to the forces on snapshots",
-    "converge": "extrapolate kappa to an infinite mesh",
-    "compare": "compare with plain phono3py, or compare kappa files",
-    "compress": "fit and store PCP factors",
-    "inspect": "describe PCP factors",
-    "export": "write force constants or factors for other codes",
-}
 _INTERRUPTED = 130
 
 

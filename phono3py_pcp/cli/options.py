@@ -19,7 +19,7 @@ from phono3py_pcp.formats.files import reading
 from phono3py_pcp.limits import MOST_RANK
 from phono3py_pcp.parallel.communicator import Communicator
 from phono3py_pcp.tensors.fit_record import METRICS, FitSettings
-from phono3py_pcp.transport.settings import RateSettings
+from phono3py_pcp.transport.settings import SOLVERS, RateSettings
 from phono3py_pcp.workflow.options import Options, Order, attach_options
 
 
@@ -88,6 +88,27 @@ OPTIONS: dict[str, dict[str, Any]] = {
         **_SAMPLES,
         "help": "triplets a grid point (default: auto with --pcp-rank auto, else all up to 51^3)",
     },
+    "--pcp-solver": {
+        "type": str.lower,
+        "choices": SOLVERS,
+        "help": "for --lbte: phono3py's direct solver (default), or the fast one with every order",
+    },
+    "--pcp-scph": {
+        "action": "store_const",
+        "const": True,
+        "help": "with --fc4: give each temperature its own self-consistent phonons",
+    },
+    "--pcp-scph-mesh": {
+        "type": int,
+        "nargs": 3,
+        "metavar": "N",
+        "help": "mesh of their thermal average (default: refined until the frequencies settle)",
+    },
+    "--pcp-summary": {
+        "action": "store_const",
+        "const": True,
+        "help": "print the plan, the progress and the summary, without phono3py's log",
+    },
     "--pcp-metric": {
         "type": str.lower,
         "choices": METRICS,
@@ -123,7 +144,12 @@ OPTIONS: dict[str, dict[str, Any]] = {
 # By order, the attributes of its file and of its rank.
 FILE_AND_RANK = {3: ("pcp_fc3", "pcp_rank"), 4: ("fc4", "pcp_rank4"), 5: ("fc5", "pcp_rank5")}
 HIGHER_ORDERS = ("--fc4", "--fc5")
-_NEEDS = {"--pcp-rank4": ("--fc4",), "--pcp-rank5": ("--fc5",)}
+_NEEDS = {
+    "--pcp-rank4": ("--fc4",),
+    "--pcp-rank5": ("--fc5",),
+    "--pcp-scph": ("--fc4",),
+    "--pcp-scph-mesh": ("--pcp-scph",),
+}
 _NEEDS_HIGHER_ORDER = ("--pcp-sigma4", "--pcp-samples")
 _NEED_FIT = ("--pcp-metric", "--pcp-cutoff", "--pcp-no-asr", "--pcp-penalty")
 
@@ -172,7 +198,7 @@ def given_options(args: argparse.Namespace) -> list[str]:
 def options_of(args: argparse.Namespace) -> Options:
     """Return the parsed PCP options, refusing all that can be refused without any work."""
     given, orders = given_options(args), {}
-    if not {"--pcp-rank", "--pcp-fc3", *HIGHER_ORDERS} & set(given):
+    if not {"--pcp-rank", "--pcp-fc3", "--pcp-solver", *HIGHER_ORDERS} & set(given):
         raise PCPError(f"{given[0]} has no effect without --pcp-rank, --pcp-fc3 or --fc4.")
     for option, needed in (_NEEDS | dict.fromkeys(_NEEDS_HIGHER_ORDER, HIGHER_ORDERS)).items():
         if option in given and not set(needed) & set(given):
@@ -192,7 +218,14 @@ def options_of(args: argparse.Namespace) -> Options:
     )
     tolerance = {None: 0.01, "off": None}.get(args.pcp_tolerance, args.pcp_tolerance)
     rates = RateSettings(
-        tolerance, args.pcp_sigma4, args.pcp_samples, args.pcp_samples3, seed, args.pcp_device
+        tolerance,
+        args.pcp_sigma4,
+        args.pcp_samples,
+        args.pcp_samples3,
+        seed,
+        args.pcp_device,
+        getattr(args, "pcp_solver", None) or "direct",
+        tuple(args.pcp_scph_mesh) if "--pcp-scph-mesh" in given else "--pcp-scph" in given,
     )
     options = Options(orders, fit, rates, args.pcp_fc_cell)
     fits = [options.fit_at(asked.rank) for asked in orders.values()]  # refuses a bad rank
@@ -203,7 +236,9 @@ def options_of(args: argparse.Namespace) -> Options:
     if options.cell is not None:
         with reading(options.cell):
             if not any(texts):
-                raise PCPError("--pcp-fc-cell is for ShengBTE text, and no such file is given.")
+                raise PCPError(
+                    "--pcp-fc-cell is for ShengBTE text and TDEP, and no such file is given."
+                )
     if uses_torch_kernels(args.pcp_device):
         torch_device(args.pcp_device)
     return options

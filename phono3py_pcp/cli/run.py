@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import argparse
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,21 +13,29 @@ from phono3py import Phono3py
 from phono3py_pcp.bridge.hooks import command
 from phono3py_pcp.cli import common, config
 from phono3py_pcp.cli.options import HIGHER_ORDERS, given_options, options_of
+from phono3py_pcp.cli.subcommands import SUBCOMMANDS
 from phono3py_pcp.errors import PCPError
 from phono3py_pcp.formats.files import check_writable
 from phono3py_pcp.parallel.communicator import Communicator
+from phono3py_pcp.workflow.factors import silent
 from phono3py_pcp.workflow.options import attach_options
+from phono3py_pcp.workflow.summary import Summary
 
-_DESCRIPTION = (
-    "phono3py with compressed force constants and four-phonon scattering. Without the "
-    "phono3py-pcp options at the end it is phono3py. Subcommands, each with its own --help: "
-    "compress, compare, converge, inspect, export."
-)
+_DESCRIPTION = """phono3py with a faster vertex, more phonons and a bound on the error.
+Without the phono3py-pcp options it is phono3py. For a start:
+
+  phono3py-pcp phono3py.yaml --mesh 19 19 19 --br --pcp-rank auto
+
+subcommands, each with its own --help:
+""" + "\n".join(f"  {name:17}{text}" for name, text in SUBCOMMANDS.items())
+_PICTURE = Path("pcp-kappa.png")
 
 
 def main(argv: list[str], communicator: Communicator) -> None:
     """Run the calculation that the arguments ask for."""
-    args = config.parse(common.build_parser("", _DESCRIPTION, figures=False), argv)
+    parser = common.build_parser("", _DESCRIPTION, figures=False)
+    parser.formatter_class = argparse.RawDescriptionHelpFormatter
+    args = config.parse(parser, argv)
     given = given_options(args)
     if not given:
         if communicator.size > 1:
@@ -34,12 +44,18 @@ def main(argv: list[str], communicator: Communicator) -> None:
         return
     options, say = options_of(args), common.printer(args)
 
-    modes = []
+    modes, summaries, is_brief = [], list[Summary](), bool(args.pcp_summary)
+    if is_brief:
+        args.quiet, args.log_level = True, None
 
     def check(mode: str, settings: Any) -> None:
         modes.append(mode)
         common.require_same_command(communicator, options, mode, settings)
-        _refuse_unused(given, mode, settings, communicator)
+        _refuse_unused(given, mode, settings, communicator, options.rates.solver)
+        if options.rates.scph and mode not in (command.RTA, command.LBTE):
+            raise PCPError(
+                "--pcp-scph needs --br or --lbte. The subcommand scph gives phonons alone."
+            )
         if communicator.is_leader:
             mesh = "".join(map(str, np.ravel(settings.mesh_numbers)))
             check_writable(
@@ -50,13 +66,27 @@ def main(argv: list[str], communicator: Communicator) -> None:
         say(" phono3py-pcp ".center(76, "-"))
         say(f"Rates on {communicator.size} MPI rank(s) with {communicator.threads} thread(s) each.")
         attach_options(
-            ph3, options, say, communicator, Path(), for_rates=modes != [command.NO_MODE]
+            ph3,
+            options,
+            say,
+            communicator,
+            Path(),
+            for_rates=modes != [command.NO_MODE],
+            shows_progress=is_brief and say is not silent,
+            on_summary=summaries.append,
         )
 
     command.Command(args, check, attach, args.pcp_fc3 is None, communicator.is_leader).run()
+    for summary in summaries if communicator.is_leader else ():
+        if options.rates.scph and summary.kappa is not None:
+            summary.plot(_PICTURE)
+            summary = replace(summary, files=(_PICTURE.name, *summary.files))
+        (print if is_brief else say)(str(summary))
 
 
-def _refuse_unused(given: list[str], mode: str, settings: Any, communicator: Communicator) -> None:
+def _refuse_unused(
+    given: list[str], mode: str, settings: Any, communicator: Communicator, solver: str
+) -> None:
     """Refuse options that the calculation would ignore."""
     is_fused = mode == command.RTA and not (
         settings.is_full_pp
@@ -75,8 +105,11 @@ def _refuse_unused(given: list[str], mode: str, settings: Any, communicator: Com
         )
     if settings.is_symmetrize_fc3_q and not settings.is_fc3_r0_average:
         raise PCPError("--sym-fc3q is not supported together with --v2.")
-    if communicator.size > 1 and not is_fused:
+    if "--pcp-solver" in given and mode != command.LBTE:
+        raise PCPError("--pcp-solver needs --lbte.")
+    if communicator.size > 1 and not is_fused and solver != "iterative":
         raise PCPError(
-            "MPI ranks share the grid points of --br only, without --full-pp, --sym-fc3q, "
+            "MPI ranks share the grid points of --pcp-solver iterative, and of --br without "
+            "--full-pp, --sym-fc3q, "
             "--write-pp or --write-gamma-detail. Start this calculation without mpiexec."
         )

@@ -14,7 +14,6 @@ from phono3py_pcp.workflow.snapshots import thermal_snapshots
 _NAMES = {
     "vasp": "POSCAR-{}",
     "espresso": "supercell-{}.in",
-    "aims": "geometry.in-{}",
     "extxyz": "supercell-{}.extxyz",
 }
 

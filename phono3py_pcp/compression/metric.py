@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from phono3py_pcp.tensors.arrays import Complexes, Floats, Ints, box_index, box_points
-from phono3py_pcp.tensors.crystal import Crystal
+from phono3py_pcp.tensors.crystal import Crystal, spanning_repeats
 from phono3py_pcp.tensors.phonons import Phonons, PhononSolver
 
 # The mesh spans this many support radii, so that a term hardly meets its own images.
@@ -75,24 +75,12 @@ def build_metric(crystal: Crystal, mesh: Ints, phonons: PhononSolver | None) -> 
 def choose_mesh(crystal: Crystal, order: int, radius: float) -> Ints:
     """Return the mesh on which the error of terms of a support radius is measured."""
     least = _LEAST_SPAN if order == 3 else _LEAST_SPAN_AT_HIGH_ORDER
-    return _mesh_spanning(crystal, max(_SPAN_IN_RADII * radius, least))
+    return spanning_repeats(crystal, max(_SPAN_IN_RADII * radius, least))
 
 
 def draft_mesh(crystal: Crystal, radius: float) -> Ints:
     """Return the coarser mesh of the early iterations."""
-    return _mesh_spanning(crystal, max(_DRAFT_SPAN_IN_RADII * radius, _LEAST_DRAFT_SPAN))
-
-
-def _mesh_spanning(crystal: Crystal, span: float) -> Ints:
-    """Return the smallest even-spaced mesh of cells whose images lie `span` Å apart."""
-    atoms, cells, _ = crystal.neighbours(0, span)
-    translations = cells[atoms == 0][1:]
-    spacings = crystal.plane_spacings
-    mesh = np.ones(3, dtype=int)
-    while (translations % mesh == 0).all(axis=1).any():
-        thickness = mesh * spacings
-        mesh += thickness < 1.01 * thickness.min()
-    return mesh
+    return spanning_repeats(crystal, max(_DRAFT_SPAN_IN_RADII * radius, _LEAST_DRAFT_SPAN))
 
 
 def thermal_vectors(phonons: Phonons) -> Complexes:

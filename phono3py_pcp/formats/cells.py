@@ -8,14 +8,17 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import spglib
+from phonopy.structure.atoms import PhonopyAtoms
 
 from phono3py_pcp.errors import PCPError
 from phono3py_pcp.tensors.arrays import Floats, Ints, box_points, unique_rows
 from phono3py_pcp.tensors.crystal import Crystal
 from phono3py_pcp.tensors.force_constants import ForceConstants
+from phono3py_pcp.tensors.symmetry import Operations
 
 _STRAIN = 3e-3  # lattice constants are often rounded to three or four digits
 _DISTANCE = 0.02  # Å
@@ -62,12 +65,44 @@ def subcell(supercell: Crystal, members: Ints, classes: Ints) -> tuple[Crystal, 
     lattice = _shortest_basis(
         Crystal(supercell.lattice, supercell.positions, classes, supercell.masses)
     )
+    lattice = _usual_basis(lattice, supercell.lattice)
     positions = supercell.positions @ supercell.lattice @ np.linalg.inv(lattice)
     offsets = positions - positions[members][classes]
     if np.abs((offsets - np.rint(offsets)) @ lattice).max() > _DISTANCE:
         raise PCPError("its positions are not copies of one primitive cell.")
     cell = Crystal(lattice, positions[members], supercell.numbers[members], np.ones(len(members)))
     return cell, np.rint(offsets).astype(int)
+
+
+def as_phonopy_cell(cell: Crystal, masses: Any = None) -> PhonopyAtoms:
+    """Return a cell for phonopy, by default with its masses."""
+    lattice, positions = (np.array(own, dtype=np.float64) for own in (cell.lattice, cell.positions))
+    return PhonopyAtoms(
+        numbers=cell.numbers, masses=masses, cell=lattice, scaled_positions=positions
+    )
+
+
+def primitive_of(supercell: Crystal) -> Crystal:
+    """Return the smallest cell of a supercell, in its orientation."""
+    fractions = (
+        supercell.positions
+        @ supercell.lattice
+        @ np.linalg.inv(lattice := _shortest_basis(supercell))
+    )
+    gaps = (fractions[:, None] - fractions + 0.5) % 1 - 0.5
+    first = (np.linalg.norm(gaps @ lattice, axis=2) < _DISTANCE).argmax(axis=1)
+    return subcell(supercell, *np.unique(first, return_inverse=True))[0]
+
+
+def space_group(cell: Crystal) -> Operations:
+    """Return the operations of a cell that a file has rounded."""
+    try:
+        found = spglib.get_symmetry((cell.lattice, cell.positions, cell.numbers), _DISTANCE / 20)  # type: ignore[arg-type]
+    except spglib.SpglibError:
+        found = None
+    if found is None:
+        raise PCPError("its cell is no crystal: atoms coincide, or the lattice is flat.")
+    return Operations(found["rotations"], found["translations"])
 
 
 def _moved(cell: Crystal, linear: Floats, shift: Floats) -> Crystal:
@@ -122,6 +157,17 @@ def _shortest_basis(cell: Crystal) -> Floats:
     if reduced is None:
         raise PCPError("its cell is no crystal: atoms coincide, or the lattice is flat.")
     return np.asarray(reduced)
+
+
+def _usual_basis(primitive: Floats, supercell: Floats) -> Floats:
+    """Return primitive vectors along the axes of a supercell, or its usual centred ones."""
+    steps = np.rint(supercell @ np.linalg.inv(primitive)).astype(int)
+    axes = steps // np.gcd.reduce(steps, axis=1)[:, None]
+    for centring in np.eye(3), (1 - np.eye(3)) / 2, 0.5 - np.eye(3):
+        basis = centring @ axes
+        if (basis % 1 == 0).all() and round(abs(np.linalg.det(basis))) == 1:
+            return basis @ primitive
+    return primitive * np.sign(np.linalg.det(primitive) * np.linalg.det(supercell))
 
 
 def _lattice_maps(own: Floats, other: Floats) -> Iterator[Floats]:

@@ -9,7 +9,7 @@ import numpy as np
 
 from phono3py_pcp.errors import PCPError
 from phono3py_pcp.formats.files import open_hdf5
-from phono3py_pcp.tensors.arrays import Floats, Ints
+from phono3py_pcp.tensors.arrays import Floats, Ints, quotient
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,3 +49,48 @@ def read(path: Path) -> Conductivity:
         if not np.isfinite(found.gamma).all():
             raise PCPError("its gamma holds NaN or infinite values.")
         return found
+
+
+@dataclass(frozen=True, eq=False)
+class Modes:
+    """What a κ file says of one temperature. Arrays of modes are (grid points, bands)."""
+
+    kelvins: float
+    kappas: dict[str, Floats]  # the diagonal, by label; the result comes first
+    bound: Floats  # relative, or NaN
+    frequencies: Floats
+    gammas: dict[str, Floats]  # THz, by the kind of scattering
+    free_paths: Floats  # Å, in the RTA
+    mode_kappa: Floats  # (grid points, bands, 3), summing to κ
+
+
+def read_modes(path: Path) -> list[Modes]:
+    """Read each temperature of a κ file of phono3py or of ours."""
+    whole = read(path)
+    with open_hdf5(path) as file:
+        kappas = {"full solution" if "kappa_RTA" in file else "RTA": whole.kappa}
+        for name, label in ("kappa_RTA", "RTA"), ("pcp/kappa_3ph", "RTA, three phonons alone"):
+            if name in file:
+                kappas[label] = file[name][()]
+        gammas = {
+            f"{n} phonons": file[f"gamma_{n}ph"][()] for n in (3, 4, 5) if f"gamma_{n}ph" in file
+        }
+        gammas = gammas or {"3 phonons": whole.gamma}
+        if "gamma_isotope" in file:
+            gammas["isotopes"] = np.broadcast_to(file["gamma_isotope"][()], whole.gamma.shape)
+        speeds = np.linalg.norm(file["group_velocity"][()], axis=2)
+        boundary = speeds / (1e4 * file["boundary_mfp"][()]) if "boundary_mfp" in file else 0
+        free_paths = quotient(speeds, 4 * np.pi * sum(gammas.values()) + boundary)
+        mode_kappa = file["mode_kappa"][..., :3] / file["weight"][()].sum()
+    return [
+        Modes(
+            kelvins,
+            {label: own[at, :3] for label, own in kappas.items()},
+            np.full(3, np.nan) if whole.stated_error is None else whole.stated_error[at],
+            whole.frequencies,
+            {label: own[at] for label, own in gammas.items()},
+            free_paths[at],
+            mode_kappa[at],
+        )
+        for at, kelvins in enumerate(whole.temperatures.tolist())
+    ]

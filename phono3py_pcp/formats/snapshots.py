@@ -13,12 +13,11 @@ import numpy as np
 from phono3py_pcp.errors import PCPError
 from phono3py_pcp.formats import text
 from phono3py_pcp.formats.files import reading
+from phono3py_pcp.formats.foreign import plain_name
 from phono3py_pcp.formats.units import BOHR, RYDBERG
 from phono3py_pcp.tensors.arrays import Floats, Ints
 
-_COMMENT = re.compile(r"[#!\x1a][^\n]*")
 _BINARY = (b"- of Ulm", b"AFFormat", b"SQLite format")
-_PACKED = (".gz", ".xz", ".bz2", ".zip")
 _FORCE_COLUMNS = ("forces", "force", "REF_forces", "dft_forces")
 
 
@@ -35,14 +34,14 @@ class Frame(NamedTuple):
 def is_dfset(path: Path) -> bool:
     """Tell whether a file starts with rows of six numbers."""
     with reading(path):
-        first = _COMMENT.sub("", text.head(path)[:10_000]).strip().partition("\n")[0].split()
+        first = text.uncommented(text.head(path)[:10_000]).strip().partition("\n")[0].split()
     return len(first) == 6 and all(map(text.is_number, first))
 
 
 def read_dfset(path: Path, num_atoms: int) -> tuple[Floats, Floats]:
     """Return displacements and forces (snapshots, atoms, 3), in the file's order of atoms."""
     with reading(path):
-        content = _COMMENT.sub("", "".join(text.chunks(path)))
+        content = text.uncommented("".join(text.chunks(path)))
         for number, line in enumerate(content.split("\n"), 1):
             if len(line.split()) not in (0, 6):
                 raise PCPError(f"line {number} does not hold a displacement and a force.")
@@ -53,8 +52,8 @@ def read_dfset(path: Path, num_atoms: int) -> tuple[Floats, Floats]:
                 f"its {len(rows)} rows are no whole number of snapshots of {num_atoms} atoms. It "
                 "is cut off, or for another supercell."
             )
-    rows = rows.reshape(-1, num_atoms, 6)
-    return rows[..., :3] * BOHR, rows[..., 3:] * (RYDBERG / BOHR)
+    blocks = rows.reshape(-1, num_atoms, 6)
+    return blocks[..., :3] * BOHR, blocks[..., 3:] * (RYDBERG / BOHR)
 
 
 def read_frames(path: Path) -> list[Frame]:
@@ -66,7 +65,7 @@ def read_frames(path: Path) -> list[Frame]:
         with path.open("rb") as file:
             is_text = not file.read(16).startswith(_BINARY)
         if is_text:  # ASE goes by the name, and takes one encoding
-            clean = Path(folder, path.stem if path.suffix in _PACKED else path.name)
+            clean = Path(folder, plain_name(path))
             content = "".join(text.chunks(path)).replace("\N{MINUS SIGN}", "-").rstrip("\x1a")
             is_xyz = re.match(r"\s*\d+\s*\n.*Lattice\s*=", content, re.IGNORECASE)
             if is_xyz:  # ASE would stop at an empty line without a word
@@ -75,7 +74,7 @@ def read_frames(path: Path) -> list[Frame]:
                 clean = clean.with_suffix(".extxyz")
             clean.write_text(content, encoding="utf-8")
         try:
-            structures = read(clean, ":", do_not_split_by_at_sign=True)
+            structures: Any = read(clean, ":", do_not_split_by_at_sign=True)
         except Exception as error:  # the readers fail in many ways
             raise PCPError(
                 f"it is cut off, or of no kind that ASE reads ({type(error).__name__}: {error})."

@@ -18,9 +18,10 @@ from typing import Any
 import numpy as np
 
 from phono3py_pcp.errors import PCPError
-from phono3py_pcp.limits import MOST_TEXT_BYTES
+from phono3py_pcp.limits import MOST_TEXT_BYTES, require_memory
 from phono3py_pcp.tensors.arrays import Floats
 
+_COMMENT = re.compile(r"[#!\x1a][^\n]*")  # \x1a ends DOS files
 _CHUNK = 2**20  # characters
 _DECOMPRESSORS: dict[bytes, Any] = {
     b"\x1f\x8b": gzip.open,
@@ -54,6 +55,24 @@ def chunks(path: Path) -> Iterator[str]:
 def head(path: Path) -> str:
     """Return the first megabyte or so."""
     return next(chunks(path), "")
+
+
+def uncommented(text: str) -> str:
+    """Return text without what follows # or ! on a line."""
+    return _COMMENT.sub("", text)
+
+
+def all_numbers(path: Path) -> Floats:
+    """Return the numbers of a file that holds nothing else but comments."""
+    parts: list[Floats] = [np.zeros(0)]
+    line, ending = 1, " "
+    for chunk in map(uncommented, chunks(path)):
+        parts.append(numbers(chunk, line))
+        line, ending = line + chunk.count("\n"), (ending + chunk)[-400:]
+        require_memory(16.0 * sum(map(len, parts)), "Reading it", "")
+    if ending.strip():
+        check_last_value(ending, 1, 3)
+    return np.concatenate(parts)
 
 
 def encoded(path: Path, text: str) -> bytes:

@@ -30,7 +30,7 @@ class Communicator:
         self._communicator = communicator
         self.rank: int = communicator.rank if communicator else 0
         self.size: int = communicator.size if communicator else 1
-        self.threads = default_threads(ranks_on_node)
+        self.threads, self.ranks_on_node = default_threads(ranks_on_node), ranks_on_node
 
     @property
     def is_leader(self) -> bool:

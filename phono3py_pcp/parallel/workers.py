@@ -12,6 +12,7 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from phono3py_pcp.formats.checkpoint import Checkpoint
+from phono3py_pcp.machine import available_memory
 from phono3py_pcp.parallel.communicator import Communicator
 from phono3py_pcp.progress import Progress
 from phono3py_pcp.tensors.arrays import Floats, kronecker_points
@@ -36,9 +37,17 @@ class Workers:
         self._communicator, self.checkpoint = communicator, checkpoint
         self._threads = threads or communicator.threads
         self.count = self._threads * communicator.size
-        self._progress = progress and communicator.is_leader
+        self.shows_progress = progress and communicator.is_leader
         self._stored = checkpoint.read() if checkpoint else {}
         self.num_stored = len(self._stored)
+
+    def least_memory(self) -> float:
+        """Return the bytes that all ranks can take, if each takes what the poorest has."""
+        communicator = self._communicator
+        return (
+            min(communicator.gather(available_memory() / communicator.ranks_on_node))
+            * communicator.size
+        )
 
     def map(
         self,
@@ -48,10 +57,13 @@ class Workers:
         kind: type[Result],
         together: int = 1,
         costs: Floats | None = None,
+        *,
+        is_kept: bool = True,
     ) -> list[Result]:
         """Return every task's result on every rank. `function` takes up to `together` tasks.
 
         The `costs` of the tasks, in any unit, tell what to start with and how much is left.
+        Results that are not kept stay out of the checkpoint.
         """
         costs = np.ones(len(tasks)) if costs is None else costs
         names = [f"{stage} {tuple(task)}" for task in tasks]
@@ -72,7 +84,7 @@ class Workers:
         # Each thread works on its own grid point, so BLAS must not start more.
         with (
             _blas().limit(limits=1, user_api="blas"),
-            Progress(stage, len(missing), shown=self._progress, work=work) as progress,
+            Progress(stage, len(missing), shown=self.shows_progress, work=work) as progress,
             ThreadPoolExecutor(self._threads) as pool,
         ):
             try:
@@ -81,7 +93,7 @@ class Workers:
                     chain(*groups), chain.from_iterable(finished), strict=True
                 ):
                     results[index] = result
-                    if self.checkpoint:
+                    if self.checkpoint and is_kept:
                         self.checkpoint.add(names[index], vars(result))
                     progress.advance(work=costs[index])
             except BaseException:

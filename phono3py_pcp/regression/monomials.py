@@ -29,7 +29,7 @@ def lowering(power: int) -> Floats:
 
 def monomials(vectors: Floats, most: int) -> list[Floats]:
     """Return Eᵀ (u ⊗ ... ⊗ u) of vectors (..., 3), for each power up to `most`."""
-    found = [np.ones((*vectors.shape[:-1], 1))]
+    found: list[Floats] = [np.ones((*vectors.shape[:-1], 1))]
     for power in range(1, most + 1):
         outer = (vectors[..., None] * found[-1][..., None, :]).reshape(*vectors.shape[:-1], -1)
         found.append(outer @ lowering(power).reshape(-1, outer.shape[-1]).T)
@@ -38,5 +38,5 @@ def monomials(vectors: Floats, most: int) -> list[Floats]:
 
 def rotated(rotations: Floats, power: int) -> Floats:
     """Return the matrices by which Cartesian rotations act on the monomials of one power."""
-    whole = [reduce(np.kron, [rotation] * power, np.ones((1, 1))) for rotation in rotations]
+    whole = [reduce(np.kron, [np.ones((1, 1)), *[rotation] * power]) for rotation in rotations]
     return embedding(power).T @ np.array(whole) @ embedding(power)

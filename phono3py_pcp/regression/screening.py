@@ -50,7 +50,8 @@ def sites_of(
         is_bohr = abs(abs(np.log(ratio + 1e-9)) + np.log(BOHR)) < 0.01
         raise PCPError(
             f"{name} has another cell: {np.round(lattice, 3).tolist()}, not "
-            f"{supercell.lattice.round(3).tolist()} Å.{' One of the two is in bohr.' * bool(is_bohr)}"
+            f"{supercell.lattice.round(3).tolist()} Å."
+            + (" One of the two is in bohr." if is_bohr else "")
         )
     sites, cells, gaps = supercell.locate(points)
     bond = min(supercell.neighbours(0, np.linalg.norm(supercell.lattice, axis=1).min())[2][1], 4.0)
@@ -58,14 +59,19 @@ def sites_of(
     strays |= np.bincount(sites)[sites] > 1
     if strays.any():
         atom = (gaps + 1e3 * strays).argmax()
+        other = (
+            ", which is of another element"
+            if supercell.numbers[sites[atom]] != numbers[atom]
+            else ""
+        )
+        remedy = (
+            "Its origin or axes differ from the supercell's."
+            if strays.mean() > 0.3
+            else "Leave it out."
+        )
         raise PCPError(
-            f"In {name}, atom {atom + 1} has left its site: it is {gaps[atom]:.2f} Å from the nearest"
-            f"{', which is of another element' * bool(supercell.numbers[sites[atom]] != numbers[atom])}. "
-            + (
-                "Its origin or axes differ from the supercell's."
-                if strays.mean() > 0.3
-                else "Leave it out."
-            )
+            f"In {name}, atom {atom + 1} has left its site: it is {gaps[atom]:.2f} Å from the "
+            f"nearest{other}. {remedy}"
         )
     order = np.argsort(sites)
     return order, (points - supercell.cartesian(sites, cells))[order]
@@ -103,14 +109,14 @@ def check_forces(snapshots: Snapshots, harmonic: Floats | None) -> None:
     """Refuse forces in other units, or of other atoms. `harmonic` are those that fc2 gives."""
     forces, name = snapshots.forces, snapshots.names[0].rpartition(" of ")[2]
     guide = -snapshots.displacements if harmonic is None else harmonic
-    dots, own, other = (
-        (a * b).sum(axis=(1, 2)) for a, b in ((forces, guide), (forces, forces), (guide, guide))
-    )
-    slope, correlation = np.median(dots / other), np.median(dots / np.sqrt(own * other))
+    slope = np.median((forces * guide).sum(axis=(1, 2)) / (guide**2).sum(axis=(1, 2)))
+    correlation = _correlation(forces, guide)
     least, most = _STIFFNESS if harmonic is None else (_LEAST_SLOPE, _MOST_SLOPE)
     if correlation < -0.2:
         raise PCPError(f"The forces of {name} point away from the sites: they may be gradients.")
-    if harmonic is not None and correlation < _LEAST_CORRELATION:
+    # With the atoms in another order, fc2 predicts worse than one spring for each atom would.
+    plain = max(_correlation(forces, -snapshots.displacements), _LEAST_CORRELATION)
+    if harmonic is not None and correlation < plain:
         raise PCPError(
             f"The forces of {name} are not those of this fc2 (correlation {correlation:.2f}): "
             "the atoms are in another order, or it is another crystal. For a DFSET, put ALAMODE's "
@@ -127,6 +133,11 @@ def check_forces(snapshots: Snapshots, harmonic: Floats | None) -> None:
         )
         hint = "" if harmonic is None else f" They may be in {unit}."
         raise PCPError(f"The forces of {name} are in wrong units: they are {found}.{hint}")
+
+
+def _correlation(first: Floats, second: Floats) -> float:
+    sizes = np.linalg.norm(first, axis=(1, 2)) * np.linalg.norm(second, axis=(1, 2))
+    return float(np.median((first * second).sum(axis=(1, 2)) / sizes))
 
 
 def outliers(snapshots: Snapshots, errors: Floats) -> Bools:

@@ -47,7 +47,7 @@ class Moments:
     def residual(self, free: Floats) -> float:
         """Return the sum of the squared errors."""
         return max(
-            self.squared + free @ (self.normal @ free - 2 * self.right), 1e-15 * self.squared
+            self.squared + float(free @ (self.normal @ free - 2 * self.right)), 1e-15 * self.squared
         )
 
 

@@ -70,3 +70,13 @@ class Crystal:
         if not gap <= POSITION_TOLERANCE:
             return f"atomic positions that differ by up to {gap:.3g} Å"
         return None
+
+
+def spanning_repeats(crystal: Crystal, span: float) -> Ints:
+    """Return the smallest even-spaced block of cells whose images lie `span` Å apart."""
+    atoms, cells, _ = crystal.neighbours(0, span)
+    translations, repeats = cells[atoms == 0][1:], np.ones(3, dtype=int)
+    while (translations % repeats == 0).all(axis=1).any():
+        thickness = repeats * crystal.plane_spacings
+        repeats += thickness < 1.01 * thickness.min()
+    return repeats

@@ -84,6 +84,13 @@ class Supercell:
         np.add.at(array, (first, self.index_of(first, second, tensor.cells[:, 1])), tensor.values)
         return array
 
+    def through(self, tensor: ForceConstants) -> ForceConstants:
+        """Return an fc2 with the images that phonopy gives it in this supercell."""
+        array = self.fold(tensor)
+        return self.unfold(
+            np.argwhere(np.ones(array.shape[:2])), array.reshape(-1, 3, 3), average=False
+        )
+
     def index_of(self, first_atoms: Ints, atoms: Ints, cells: Ints) -> Ints:
         """Return the supercell atom that each site folds onto, seen from `first_atoms`."""
         own_cells = self.image_cells[self.image_starts[0]]

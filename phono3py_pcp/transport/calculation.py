@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 from phono3py_pcp.scattering.integration import Integration
-from phono3py_pcp.tensors.arrays import Ints
+from phono3py_pcp.tensors.arrays import Floats, Ints
 from phono3py_pcp.transport.rta import Transport
 
 
@@ -17,10 +17,11 @@ class Calculation:
     grid_points: Ints
     bands: Ints
     transport: Transport | None = None  # None where these modes give no κ
-    is_direct: bool = False  # the direct solution, not the RTA
+    is_direct: bool = False  # the full equation, not the RTA
     needs_all_triplets: bool = False  # phono3py sums or stores the dense |V|² itself
     potential_scale: float = 1.0  # the square of --freq-scale
     is_verbose: bool = False
+    velocities: Floats | None = None  # (grid points, bands, 3); given where we solve the equation
 
     @property
     def shape(self) -> tuple[int, int]:

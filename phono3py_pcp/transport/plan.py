@@ -91,7 +91,7 @@ def _samples(order: int, calculation: Calculation, settings: RateSettings) -> in
     asked, mesh = settings.samples_of(order), calculation.integration.mesh
     if asked == "all" and mesh.size ** (order - 2) > MOST_TUPLES:
         raise PCPError(f"The exact sum of order {order} is limited to 2^40 terms a grid point.")
-    if asked == "all" or (order == 3 and calculation.needs_all_triplets):
+    if asked == "all" or (order == 3 and (calculation.needs_all_triplets or calculation.is_direct)):
         return WHOLE_SUM
     if isinstance(asked, int | np.integer):
         return WHOLE_SUM if asked >= mesh.size ** (order - 2) else asked

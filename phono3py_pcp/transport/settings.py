@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
+from phono3py_pcp.devices import uses_torch_kernels
 from phono3py_pcp.errors import PCPError
 from phono3py_pcp.limits import MOST_SAMPLES
 from phono3py_pcp.tensors.fit_record import check_seed, is_count, is_positive
 
 Samples = int | Literal["all", "auto"] | None
 DEFAULT_TOLERANCE = 0.01
+SOLVERS = ("direct", "iterative")
 
 
 @dataclass(frozen=True)
@@ -23,6 +25,8 @@ class RateSettings:
     samples3: Samples = None  # triplets a grid point; None samples only dense meshes
     seed: int = 0
     device: str | None = None
+    solver: str = "direct"  # of the full equation
+    scph: Any = False  # self-consistent phonons: True, or the mesh of their thermal average
 
     def __post_init__(self) -> None:
         if self.tolerance is not None and not (is_positive(self.tolerance) and self.tolerance < 1):
@@ -37,6 +41,10 @@ class RateSettings:
                 raise PCPError(
                     f"Samples must be from 1 to {MOST_SAMPLES}, auto or all, not {samples!r}."
                 )
+        if self.solver not in SOLVERS:
+            raise PCPError(f"The solver must be {' or '.join(SOLVERS)}, not {self.solver!r}.")
+        if self.solver == "iterative" and uses_torch_kernels(self.device):
+            raise PCPError("The iterative solver runs on the CPU kernels only.")
         check_seed(self.seed)
 
     def samples_of(self, order: int) -> Samples:

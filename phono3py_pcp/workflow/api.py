@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Literal
 
@@ -16,8 +17,9 @@ from phono3py_pcp.bridge.convert.cells import CellSource
 from phono3py_pcp.bridge.convert.harmonic import crystal_of, is_verbose, supercell_of
 from phono3py_pcp.bridge.convert.phonopy_objects import as_phono3py
 from phono3py_pcp.errors import PCPError
-from phono3py_pcp.formats import shengbte, supercell_array
+from phono3py_pcp.formats import supercell_array
 from phono3py_pcp.formats.factors import Factors
+from phono3py_pcp.formats.shengbte import anharmonic as shengbte
 from phono3py_pcp.tensors.energy import Anharmonic, anharmonic
 from phono3py_pcp.tensors.expansion import expand
 from phono3py_pcp.tensors.fit_record import FitSettings
@@ -28,6 +30,7 @@ from phono3py_pcp.workflow.factors import fit, silent
 from phono3py_pcp.workflow.inputs import Inputs
 from phono3py_pcp.workflow.options import left_to_plan
 from phono3py_pcp.workflow.sources import Source, read_source
+from phono3py_pcp.workflow.temperature import SelfConsistentPhonons, self_consistent
 
 
 def compress(
@@ -103,6 +106,8 @@ def attach(
     seed: int = 0,
     device: str | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
+    solver: str = "direct",
+    scph: bool | Sequence[int] = False,
 ) -> Phono3py:
     """Make one Phono3py object compute with our vertex, and return it.
 
@@ -123,6 +128,11 @@ def attach(
         seed: Seeds the sampling and the self-check.
         device: A torch device for the rates. The default is the numba kernels.
         checkpoint: A folder in which an interrupted run keeps its finished grid points.
+        solver: For `is_LBTE=True`. "direct" is phono3py's, with the higher orders on the diagonal.
+            "iterative" takes them in full, is far faster, and gives a bound.
+        scph: Whether each temperature takes its own self-consistent phonons, from fc4; or the mesh
+            of their thermal average. `thermal_conductivity` then holds the hottest alone, and its
+            `pcp_summary` has `temperatures` and `kappa` of all.
 
     Returns:
         The object. After `run_thermal_conductivity`, `thermal_conductivity.pcp` is the report.
@@ -136,7 +146,16 @@ def attach(
         ph3.run_thermal_conductivity(temperatures=[300])
         print(ph3.thermal_conductivity.kappa, ph3.thermal_conductivity.pcp.kappa_error)
     """
-    settings = RateSettings(tolerance, sigma4, samples, samples3, seed, device)
+    settings = RateSettings(
+        tolerance,
+        sigma4,
+        samples,
+        samples3,
+        seed,
+        device,
+        solver,
+        scph if isinstance(scph, bool) else tuple(scph),
+    )
     ph3 = as_phono3py(phonon)
     is_own = isinstance(fc3, str) and fc3 in ("full", "auto")
     tensors = {3: read_source(ph3, None if is_own else fc3, order=3)}
@@ -152,6 +171,38 @@ def attach(
         )
     Attachment(ph3, inputs, follows_fc3=is_own or fc3 is None).install()
     return ph3
+
+
+def scph(
+    phonon: Phono3py | Phonopy,
+    fc4: Source,
+    temperatures: Sequence[float] = (300.0,),
+    *,
+    mesh: Sequence[int] | None = None,
+    cell: CellSource = None,
+) -> SelfConsistentPhonons:
+    """Return self-consistent phonons: for each temperature, the fc2 that fc4 renormalises.
+
+    Args:
+        phonon: Gives the crystal, the harmonic fc2, which may be unstable, and the Born charges.
+        fc4: As `compress` takes force constants, or factors.
+        temperatures: In K.
+        mesh: Of the thermal average. By default it is refined until the frequencies settle.
+        cell: As for `compress`.
+
+    Returns:
+        `fc2` by temperature, in phonopy's compact layout and eV/Å², and the temperatures that have
+        `failed` to give a stable solution, of which a `PCPWarning` tells.
+
+    Raises:
+        PCPError: If no temperature has a stable solution.
+
+    Example:
+        print(pcp.scph(ph3, "fc4.hdf5", [300, 600]).frequencies([0, 0, 0], 300))
+    """
+    ph3 = as_phono3py(phonon)
+    found = read_source(ph3, fc4, order=4, cell=cell)
+    return self_consistent(ph3, found, temperatures, mesh, print if is_verbose(ph3) else silent)
 
 
 def evaluate(factors: Factors, supercell: PhonopyAtoms, displacements: ArrayLike) -> Anharmonic:

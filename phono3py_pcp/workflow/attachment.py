@@ -7,12 +7,14 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
+from inspect import signature
 from typing import Any
 
+import numpy as np
 from phono3py import Phono3py
 
 from phono3py_pcp.bridge.convert.harmonic import crystal_of, is_verbose, own_fc3
-from phono3py_pcp.bridge.hooks import methods
+from phono3py_pcp.bridge.hooks import iterative, methods
 from phono3py_pcp.bridge.hooks.calculator import CalculatorHooks
 from phono3py_pcp.bridge.hooks.output import Output
 from phono3py_pcp.bridge.hooks.table import replace_on
@@ -24,11 +26,14 @@ from phono3py_pcp.tensors.arrays import digest_of
 from phono3py_pcp.transport import points
 from phono3py_pcp.transport.calculation import Calculation
 from phono3py_pcp.transport.settings import RateSettings
+from phono3py_pcp.workflow.factors import silent
 from phono3py_pcp.workflow.inputs import Inputs, coupling_in
-from phono3py_pcp.workflow.record import print_summary, write_record
+from phono3py_pcp.workflow.record import write_record
 from phono3py_pcp.workflow.report import Report
 from phono3py_pcp.workflow.run import run
 from phono3py_pcp.workflow.sources import read_source, with_own_fc3
+from phono3py_pcp.workflow.summary import Summary
+from phono3py_pcp.workflow.temperature import self_consistent, tag_of, warn_of_shifts
 
 
 class Attachment:
@@ -40,6 +45,8 @@ class Attachment:
     def __init__(self, ph3: Phono3py, inputs: Inputs, *, follows_fc3: bool = False) -> None:
         if uses_torch_kernels(inputs.settings.device):
             torch_device(inputs.settings.device)
+        if inputs.settings.scph and 4 not in inputs.tensors:
+            raise PCPError("Self-consistent phonons need an fc4.")
         self._ph3, self._inputs, self._follows_fc3 = ph3, inputs, follows_fc3
         if isinstance(third := inputs.tensors[3], Factors):
             self._set_third(with_own_fc3(ph3, third))
@@ -76,35 +83,96 @@ class Attachment:
     def _run_conductivity(self, *args: Any, most_points: int | None = None, **options: Any) -> Any:
         self._follow_changes()
         ph3, inputs = self._ph3, self._inputs
+        named = signature(type(ph3).run_thermal_conductivity).bind(ph3, *args, **options).arguments
+        options = {name: value for name, value in named.items() if name != "self"}
+        if inputs.settings.solver == "iterative" and options.get("is_LBTE"):
+            bands = np.concatenate(ph3.band_indices)
+            iterative.refuse_unsupported(options, len(bands) == 3 * len(ph3.primitive))
+        if inputs.settings.scph:
+            result, summary = self._at_each_temperature(options)
+        else:
+            result, summary = self._once(options, most_points)
+            if 4 in inputs.tensors and summary.reports[0].calculation is not None:
+                warn_of_shifts(ph3, inputs.tensors[4], summary.temperatures)
+        vars(ph3.thermal_conductivity)["pcp_summary"] = summary
+        if inputs.on_summary is not None:
+            inputs.on_summary(summary)
+        elif self._is_verbose:
+            print(summary)
+        return result
+
+    def _once(self, options: dict[str, Any], most_points: int | None = None) -> tuple[Any, Summary]:
+        ph3, inputs, files = self._ph3, self._inputs, []
+        settings, communicator, orders = inputs.settings, inputs.communicator, inputs.tensors.keys()
         methods.warn_of_imaginary_modes(ph3)
-        report = Report(
-            inputs.factors, inputs.settings, unchecked=["the rates were read from files"]
-        )
+        report = Report(inputs.factors, settings, unchecked=["the rates were read from files"])
 
         def compute(calculation: Calculation) -> Report:
             nonlocal report
-            return (report := run(inputs, calculation))
+            is_verbose = calculation.is_verbose or inputs.shows_progress
+            return (report := run(inputs, replace(calculation, is_verbose=is_verbose)))
 
-        communicator, orders = inputs.communicator, inputs.tensors.keys()
-        settings = inputs.settings
-        draw = most_points and partial(points.draw, count=most_points, seed=settings.seed)
+        def record(file: Any, name: str) -> None:
+            write_record(report, file, name)
+            files.append(name)
+
+        draw = partial(points.draw, count=most_points, seed=settings.seed) if most_points else None
         hooks = CalculatorHooks(
-            compute, orders, communicator, settings.samples3 == "all", draw or None
+            compute,
+            orders,
+            communicator,
+            settings.samples3 == "all",
+            draw,
+            settings.solver == "iterative",
         )
-        output = Output(lambda *file: write_record(report, *file), communicator.is_leader, orders)
-        with output.active():
-            result = hooks(partial(type(ph3).run_thermal_conductivity, ph3, *args, **options))
-        vars(ph3.thermal_conductivity)["pcp"] = report
+        with Output(record, communicator.is_leader, orders).active():
+            result = hooks(partial(type(ph3).run_thermal_conductivity, ph3, **options))
+        calculator: Any = ph3.thermal_conductivity
+        vars(calculator)["pcp"], self._is_verbose = report, hooks.is_verbose
         if report.checkpoint is not None and communicator.is_leader:
             report.checkpoint.remove()  # only now are the results safe in phono3py's files
-        if hooks.is_verbose:
-            print_summary(report)
-        return result
+        has_kappa = report.calculation is not None and report.calculation.transport is not None
+        return result, Summary(
+            calculator.temperatures,
+            calculator.kappa if has_kappa else None,
+            (report,),
+            tuple(files),
+        )
+
+    def _at_each_temperature(self, options: dict[str, Any]) -> tuple[Any, Summary]:
+        """Run with the self-consistent fc2 of each temperature, and put the harmonic one back."""
+        ph3, inputs, harmonic, parts = self._ph3, self._inputs, self._ph3.fc2, []
+        if options.get("temperatures") is None or any(
+            options.get(f"read_{n}") for n in ("gamma", "collision")
+        ):
+            raise PCPError(
+                "Self-consistent phonons need temperatures, and read no rates from files."
+            )
+        say = partial(print, flush=True) if is_verbose(ph3) or inputs.shows_progress else silent
+        mesh = None if inputs.settings.scph is True else inputs.settings.scph
+        found = inputs.communicator.from_leader(
+            lambda: replace(
+                self_consistent(ph3, inputs.tensors[4], options["temperatures"], mesh, say),
+                phonon=None,
+            )  # type: ignore[arg-type]
+        )
+        say(str(replace(found, phonon=ph3)))
+        try:
+            for kelvins, fc2 in found.fc2.items():
+                methods.use_fc2(ph3, fc2)
+                name = ".".join(filter(None, [options.get("output_filename"), tag_of(kelvins)]))
+                result, summary = self._once(
+                    options | {"temperatures": [kelvins], "output_filename": name}
+                )
+                parts.append(summary)
+        finally:
+            methods.use_fc2(ph3, harmonic)
+        return result, Summary.joined(parts, found.failed)
 
     def _run_spectrum(self, name: str, *args: Any, **options: Any) -> Any:
         if len(self._inputs.tensors) > 1:
             raise PCPError(
-                "Self-energies and spectral functions are of third order only: leave the others out."
+                "Self-energies and spectral functions are of third order only: detach the rest."
             )
         self._follow_changes()
         ph3, inputs = self._ph3, self._inputs

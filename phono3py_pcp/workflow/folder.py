@@ -50,8 +50,8 @@ class ForceConstantSet:
         """
         if 3 not in self.tensors:
             raise PCPError("There is no fc3, which kappa needs.")
-        higher = {f"fc{order}": self.tensors.get(order) for order in (4, 5)}
-        planned = {"samples": "auto", "samples3": "auto"}
+        higher: dict[str, Any] = {f"fc{order}": self.tensors.get(order) for order in (4, 5)}
+        planned: dict[str, Any] = {"samples": "auto", "samples3": "auto"}
         return attach(self.phonon, self.tensors[3], **higher | planned | options)
 
     def save(self, folder: str | os.PathLike[str]) -> None:

@@ -90,12 +90,13 @@ def attach_options(
     checkpoint_folder: Path | None = None,
     *,
     for_rates: bool = True,
+    **reporting: Any,
 ) -> None:
     """Read and compress on the leading rank, and attach the result on all."""
     files = [*(asked.file for asked in options.orders.values()), options.cell]
     require_same_crystal(communicator, ph3, files)
     tensors = communicator.from_leader(lambda: tensors_for(ph3, options, say, for_rates=for_rates))
-    inputs = Inputs(tensors, options.rates, communicator, checkpoint_folder)
+    inputs = Inputs(tensors, options.rates, communicator, checkpoint_folder, **reporting)
     automatic = [order for order, asked in options.orders.items() if asked.rank == "auto"]
     is_own = options.orders[3].file is None and inputs.factors[3] is None
     Attachment(

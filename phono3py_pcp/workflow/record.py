@@ -1,4 +1,4 @@
-"""A report in phono3py's files and in its log; docs/formats.md lists the datasets."""
+"""A report in phono3py's files; docs/formats.md lists the datasets."""
 
 from __future__ import annotations
 
@@ -18,6 +18,8 @@ def write_record(report: Report, file: h5py.File, name: str) -> None:
     """Add the group `pcp` to a file that phono3py is writing, and to a κ file our rates."""
     settings = report.settings
     record: dict[str, Any] = {"version": version("phono3py-pcp"), "seed": settings.seed}
+    record["scph"] = settings.scph or None
+    record["iterations"] = report.solution and report.solution.iterations
     record["tolerance"] = settings.tolerance or np.nan
     for order, factors in report.factors.items():
         record |= _describe(factors, "" if order == 3 else str(order))
@@ -26,21 +28,6 @@ def write_record(report: Report, file: h5py.File, name: str) -> None:
     if name.startswith("kappa-"):
         record |= _kappa_record(report, file)
     file.create_group("pcp").update({k: v for k, v in record.items() if v is not None})
-
-
-def print_summary(report: Report) -> None:
-    """Print the report, after κ without the higher orders where there are any."""
-    print(" phono3py-pcp ".center(76, "-"))
-    if report.kappa_3ph is not None and report.calculation is not None:
-        integration = report.calculation.integration
-        print("Thermal conductivity (W/m-K) in the RTA with three phonons alone;")
-        print("the result with all orders is phono3py's own table.")
-        for broadening, table in zip(integration.broadenings, report.kappa_3ph, strict=True):
-            sigma = "" if broadening.sigma is None else f"   sigma={broadening.sigma}"
-            print(f"#  T(K)   3ph xx     3ph yy     3ph zz{sigma}")
-            for temperature, row in zip(integration.temperatures, table, strict=True):
-                print(f"3ph {temperature:7.1f}" + "".join(f" {value:10.3f}" for value in row))
-    print(report, "-" * 76, sep="\n")
 
 
 def _kappa_record(report: Report, file: h5py.File) -> dict[str, Any]:
@@ -65,6 +52,7 @@ def _kappa_record(report: Report, file: h5py.File) -> dict[str, Any]:
         "kappa_sampling_error": report.kappa_sampling_error,
         "kappa_rta_error": report.kappa_rta_error,
         "kappa_3ph": report.kappa_3ph,
+        "kappa_diagonal": report.kappa_diagonal,
     }
     record |= {key: values[sigma] for key, values in by_sigma.items() if values is not None}
     if report.recomputed is not None:

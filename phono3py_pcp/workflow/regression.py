@@ -26,6 +26,7 @@ from phono3py_pcp.workflow.fitted import FittedForceConstants
 _FIRST_COUNT, _GROWTH = 8, 1.5  # of the snapshots that a calculator is asked for
 # A fit has settled when more snapshots change fc3, and the higher orders, by less than this.
 _SETTLED, _SETTLED_AT_HIGH_ORDER = 0.02, 0.1
+_POOR = 0.15
 _USEFUL = 0.9  # of the held-out error, that an order may leave
 
 
@@ -136,7 +137,7 @@ def _fit(ph3: Phono3py, snapshots: Snapshots, wishes: Wishes, say: Say) -> Fitte
         replace(snapshots, forces=forces - known),
         wishes,
         lambda own: say(
-            f"{own.size:6d} parameters leave {own.squared_error**0.5 / size:.3%} of held-out forces."
+            f"{own.size:6d} parameters: held-out error {own.squared_error**0.5 / size:.3%}"
         ),
         progress=say is not silent,
     )
@@ -151,6 +152,12 @@ def _fit(ph3: Phono3py, snapshots: Snapshots, wishes: Wishes, say: Say) -> Fitte
         warnings.warn(message, PCPWarning, stacklevel=3)
         return _fit(ph3, snapshots.only(~is_outlier), wishes, say)
     result = FittedForceConstants.of(fitted, fit, wishes.order, snapshots, predicted)
+    if result.error > _POOR:
+        message = (
+            f"The fit leaves {result.error:.0%} of held-out forces. Check the order of the atoms, "
+            "and try more snapshots or smaller displacements."
+        )
+        warnings.warn(message, PCPWarning, stacklevel=3)
     for order in range(3, wishes.order + 1):
         if result.errors[order] > _USEFUL * result.errors[order - 1]:
             warnings.warn(

@@ -12,6 +12,7 @@ from phono3py_pcp.formats.factors import Factors
 from phono3py_pcp.scattering.linewidths import Linewidths
 from phono3py_pcp.tensors.arrays import Bools, Floats
 from phono3py_pcp.transport import error, noise
+from phono3py_pcp.transport.boltzmann import DEVIATIONS, Solution
 from phono3py_pcp.transport.calculation import Calculation
 from phono3py_pcp.transport.check import CheckResult
 from phono3py_pcp.transport.evaluation import NUMERALS
@@ -45,6 +46,7 @@ class Report:
     kappa_corrections: Mapping[int, Floats] = field(default_factory=dict)
     kappa_3ph: Floats | None = None  # the RTA diagonal without the higher orders, W/(m K)
     kappa_rta_error: Floats | None = None  # direct solution: the model's error in the RTA
+    solution: Solution | None = None  # of the iterative solver
 
     def with_linewidths(
         self, linewidths: Mapping[int, Linewidths], check: CheckResult | None, plan: Plan
@@ -62,6 +64,31 @@ class Report:
             kappa_corrections=error.correction_effects(transport, linewidths),
             kappa_3ph=transport.kappa(linewidths[3].gamma) if len(linewidths) > 1 else None,
         )
+
+    def with_solution(self, solution: Solution) -> Report:
+        """Return the report with the errors of the full equation in place of those of the RTA."""
+        assert self.calculation is not None
+        unchecked = list(self.unchecked)
+        if (is_open := np.isinf(solution.bound).any(axis=(0, 2))).any():
+            kelvins = ", ".join(
+                f"{t:g}" for t in self.calculation.integration.temperatures[is_open]
+            )
+            unchecked.append(
+                f"the solver has not converged at {kelvins} K, so kappa is wrong there"
+            )
+        return replace(
+            self,
+            solution=solution,
+            unchecked=unchecked,
+            kappa_error=None if unchecked else solution.bound,
+            kappa_sampling_error=solution.noise,
+            deviations=DEVIATIONS,
+        )
+
+    @property
+    def kappa_diagonal(self) -> Floats | None:
+        """Of the iterative solver: κ with the higher orders on the diagonal alone, W/(m K)."""
+        return self.solution.kappa_diagonal if self.solution and len(self.factors) > 1 else None
 
     def rank(self, order: int = 3) -> int | str | None:
         """Return the rank of one order, "full", or None if that order is not there."""
@@ -98,6 +125,11 @@ class Report:
 
     def __str__(self) -> str:
         lines = [*self._describe_sampling(), *self._describe_check()]
+        if self.solution is not None:
+            matrix = "stored" if self.solution.is_stored else "too large to store"
+            lines.append(
+                f"Full equation: {self.solution.iterations} iterations; the matrix was {matrix}."
+            )
         if self.kappa_error is not None and self.kappa_error.any():
             lines.append(f"Estimated error of kappa: at most {self._worst(self.kappa_error)}.")
         elif self.kappa_error is not None:

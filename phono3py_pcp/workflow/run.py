@@ -12,14 +12,15 @@ import numpy as np
 
 from phono3py_pcp.errors import PCPWarning
 from phono3py_pcp.scattering.coupling import Coupling
-from phono3py_pcp.scattering.linewidths import Linewidths
+from phono3py_pcp.scattering.linewidths import WHOLE_SUM, Linewidths
 from phono3py_pcp.transport import noise
+from phono3py_pcp.transport.boltzmann import Boltzmann
 from phono3py_pcp.transport.calculation import Calculation
 from phono3py_pcp.transport.check import CheckResult, check
 from phono3py_pcp.transport.effort import Effort
 from phono3py_pcp.transport.evaluation import NUMERALS, Evaluator
 from phono3py_pcp.transport.plan import Plan, make_plan
-from phono3py_pcp.workflow.inputs import Inputs, coupling_of
+from phono3py_pcp.workflow.inputs import Inputs, coupling_of, for_solver
 from phono3py_pcp.workflow.report import Report
 from phono3py_pcp.workflow.sharing import workers_for
 from phono3py_pcp.workflow.vertices import Vertices
@@ -30,6 +31,8 @@ def run(inputs: Inputs, calculation: Calculation) -> Report:
     settings, transport, seconds = inputs.settings, calculation.transport, dict[str, float]()
 
     # Read: the tensors of each order, in the cell and on the scale of the phonons.
+    if is_solved := calculation.velocities is not None:
+        inputs = for_solver(inputs)
     couplings = {order: coupling_of(own, calculation) for order, own in inputs.tensors.items()}
     workers = workers_for(inputs, couplings, calculation)
 
@@ -42,8 +45,15 @@ def run(inputs: Inputs, calculation: Calculation) -> Report:
 
     # Rates of a known effort. The direct solution makes its own, and needs these to go with others.
     linewidths = dict[int, Linewidths]()
+    if is_solved:
+        with _timed(seconds, "three-phonon"):
+            equation = Boltzmann(
+                couplings, vertices.sampled_rates(), calculation, settings, workers
+            )
+            linewidths[3] = equation.linewidths(lambda: vertices.evaluator(3)(WHOLE_SUM))
+    is_needed = not calculation.is_direct or len(couplings) > 1 or has_check
     for order, samples in plan.samples.items():
-        if samples is not None and (not calculation.is_direct or len(couplings) > 1 or has_check):
+        if samples is not None and is_needed and order not in linewidths:
             with _timed(seconds, f"{NUMERALS[order]}-phonon"):
                 vertices.choose(order, vertices.evaluator(order).cycles(samples))
                 vertices.announce({order: vertices.evaluator(order).cycles(samples)})
@@ -69,6 +79,11 @@ def run(inputs: Inputs, calculation: Calculation) -> Report:
         with _timed(seconds, "check"):
             checked = _check(linewidths, vertices.uncompressed_twin(), plan, inputs)
 
+    # Solve the full equation, where that is not left to phono3py.
+    if is_solved:
+        with _timed(seconds, "solver"):
+            solution = equation.solve(linewidths)
+
     # Report.
     unchecked = _obstacles(couplings, calculation, settings.tolerance)
     report = Report(
@@ -80,6 +95,12 @@ def run(inputs: Inputs, calculation: Calculation) -> Report:
         workers.checkpoint,
         vertices.log,
     )
+    if is_solved:
+        report = report.with_linewidths(linewidths, None, plan).with_solution(solution)
+        if report.unchecked and settings.tolerance is not None:
+            message = f"kappa has no bound: {'; '.join(report.unchecked)}."
+            warnings.warn(message, PCPWarning, stacklevel=2)
+        return report
     if calculation.is_direct:
         return _of_direct_solution(report, linewidths, checked, plan)
     if checked is not None:
@@ -97,7 +118,7 @@ def _obstacles(
 ) -> list[str]:
     """Return the reasons why the error of κ cannot be known."""
     compressed = {n: own for n, own in couplings.items() if own.is_compressed}
-    if calculation.is_direct:
+    if calculation.is_direct and calculation.velocities is None:
         is_exact = not compressed and len(couplings) == 1
         return [] if is_exact else ["the self-check covers the RTA, not the direct solution"]
     if compressed and tolerance is None:

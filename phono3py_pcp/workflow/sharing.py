@@ -99,6 +99,7 @@ def _identity(
         "isotopes and boundaries": transport and transport.other_gamma.sum(axis=(2, 3)),
         "the calculation": (
             calculation.is_direct,
+            calculation.velocities is None,
             calculation.needs_all_triplets,
             integration.split_umklapp,
         ),

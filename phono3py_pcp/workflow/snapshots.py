@@ -6,7 +6,7 @@ import os
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from phono3py import Phono3py
@@ -16,8 +16,8 @@ from phono3py_pcp.bridge.convert import forces as harmonic
 from phono3py_pcp.bridge.convert.cells import CellSource, read_cell
 from phono3py_pcp.bridge.convert.harmonic import check_fc2, crystal_of
 from phono3py_pcp.errors import PCPError
-from phono3py_pcp.formats import alamode
 from phono3py_pcp.formats import snapshots as snapshot_files
+from phono3py_pcp.formats.alamode import xml as alamode
 from phono3py_pcp.formats.files import reading
 from phono3py_pcp.limits import MOST_SNAPSHOTS
 from phono3py_pcp.regression.screening import on_sites, sites_of
@@ -26,7 +26,7 @@ from phono3py_pcp.tensors.crystal import Crystal
 from phono3py_pcp.tensors.fit_record import check_seed, is_count, is_positive
 from phono3py_pcp.tensors.snapshots import Snapshots
 
-Harmonic = Phono3py | Phonopy | str | os.PathLike[str]
+Harmonic: TypeAlias = Phono3py | Phonopy | str | os.PathLike[str]
 
 
 def loaded(phonon: Harmonic) -> Phono3py | Phonopy:

@@ -50,6 +50,11 @@ class Vertices:
             self._evaluators[order] = Evaluator(rates, self._calculation, self._workers, stage)
         return self._evaluators[order]
 
+    def sampled_rates(self) -> dict[int, SampledRates]:
+        """Return the rates of the orders above the third."""
+        rates = {order: self.evaluator(order).rates for order in self._couplings if order > 3}
+        return {order: own for order, own in rates.items() if isinstance(own, SampledRates)}
+
     def uncompressed_twin(self) -> Evaluator:
         """Return what recomputes a model's three-phonon linewidths on the same processes."""
         tensor, settings = self._couplings[3].uncompressed, self._inputs.settings

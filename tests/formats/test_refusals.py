@@ -136,7 +136,7 @@ def test_another_crystal(cubic, symbols, scale, position, message):
         (lambda s: s.replace('pair1="1 1"', 'pair1="9 1"', 1), "does not exist"),
         (lambda s: s.replace('pair1="1 1"', 'pair1="1"', 1), "malformed"),
         (lambda s: re.sub(r"<pos .*\n", "", s, count=1), "incomplete"),
-        (lambda s: "<html><body>404</body></html>", "no anharmonic"),
+        (lambda s: "<html><body>404</body></html>", "is it ALAMODE's XML"),
     ],
 )
 def test_damaged_xml(cubic, damage, message):

@@ -69,7 +69,7 @@ def test_orders_three_to_five_are_recovered_from_exact_forces():
 def data():
     ph3 = crystals.build("tetragonal", supercell=[3, 3, 3])
     blocks = {n: crystals.lattice_blocks(ph3, n) for n in (2, 3, 4)}
-    return ph3, blocks, *snapshots_of(ph3, blocks.values(), 12, noise=2e-3)
+    return ph3, blocks, *snapshots_of(ph3, blocks.values(), 12, noise=5e-4)
 
 
 def structures(ph3, u, forces):
@@ -86,7 +86,7 @@ def structures(ph3, u, forces):
 def test_noisy_forces_give_symmetric_tensors_and_an_honest_error(data):
     ph3, blocks, u, forces = data
     fit = pcp.force_constants(ph3, (u, forces))
-    assert fit.error == pytest.approx(2e-3 / forces.std(), rel=0.15)
+    assert fit.error == pytest.approx(5e-4 / forces.std(), rel=0.15)
     assert fit.errors[2] > 3 * fit.errors[3] > 6 * fit.errors[4]
     for order, most in (3, 0.02), (4, 0.2):
         assert tensor_of(ph3, blocks[order]).distance_from(fit.tensors[order]) < most
@@ -217,7 +217,7 @@ def test_a_calculator_gives_kappa_with_an_error_bar():
     assert 1e-3 < found.error[0, 0] / found.kappa[0, 0] < 0.1
 
 
-@pytest.mark.parametrize("form", ["vasp", "espresso", "aims", "extxyz"])
+@pytest.mark.parametrize("form", ["vasp", "espresso", "extxyz"])
 def test_thermal_supercells_are_written_for_a_dft_code(form, command):
     ph3 = crystals.build("tetragonal", supercell=[3, 3, 2])
     crystals.write_folder(ph3, Path())

@@ -18,7 +18,8 @@ from phonopy.structure.atoms import PhonopyAtoms
 import phono3py_pcp as pcp
 from phono3py_pcp.bridge.convert.cells import read_cell
 from phono3py_pcp.bridge.convert.harmonic import crystal_of
-from phono3py_pcp.formats import alamode, cells
+from phono3py_pcp.formats import cells
+from phono3py_pcp.formats.alamode import xml as alamode
 
 FC4 = "FORCE_CONSTANTS_4TH.xz"
 

@@ -15,8 +15,10 @@ from phonopy.structure.atoms import PhonopyAtoms
 
 from phono3py_pcp.bridge.convert.harmonic import crystal_of
 from phono3py_pcp.errors import PCPError
-from phono3py_pcp.formats import alamode, control, structures, text
+from phono3py_pcp.formats import structures, text
+from phono3py_pcp.formats.alamode import xml as alamode
 from phono3py_pcp.formats.files import reading
+from phono3py_pcp.formats.shengbte import control
 from phono3py_pcp.tensors.crystal import Crystal
 
 CellSource = str | os.PathLike[str] | PhonopyAtoms | None

@@ -81,11 +81,10 @@ def harmonic_crystal(phonon: Phono3py | Phonopy, *, uses_own_forces: bool) -> Ph
         if forces_in_dataset(phonon.dataset):
             phonon.produce_force_constants(fc_calculator="symfc")
             ph3.fc2 = as_phono3py(phonon).fc2
-    elif ph3.fc2 is None and given.phonon_supercell_matrix is not None:
-        if forces_in_dataset(given.phonon_dataset):
-            ph3.phonon_dataset = given.phonon_dataset
-            ph3.produce_fc2(fc_calculator="symfc")
-            ph3.phonon_dataset = None
+    elif ph3.fc2 is None and forces_in_dataset(given.phonon_dataset):
+        ph3.phonon_dataset = given.phonon_dataset
+        ph3.produce_fc2(fc_calculator="symfc")
+        ph3.phonon_dataset = None
     return ph3
 
 
@@ -105,7 +104,7 @@ def with_supercells(given: Phono3py, phonon_matrix: Any) -> Phono3py:
     return ph3
 
 
-def as_phonopy(ph3: Phono3py, fc2: Floats | None) -> Phonopy:
+def as_phonopy(ph3: Phono3py, fc2: Any) -> Phonopy:
     """Return the harmonic crystal of an object, with some fc2 on its supercell for phonons."""
     matrix = (
         ph3.supercell_matrix if ph3.phonon_supercell_matrix is None else ph3.phonon_supercell_matrix

@@ -11,11 +11,13 @@ from phono3py.phonon.solver import PhononData, run_phonon_solver_rust
 from phono3py.phonon3.interaction import Interaction
 from phono3py.phonon4.api_phono4py import Phono4py
 from phonopy.harmonic.dynamical_matrix import get_dynamical_matrix
+from phonopy.physical_units import get_physical_units
 
 from phono3py_pcp.errors import PCPError
 from phono3py_pcp.formats import supercell_array
 from phono3py_pcp.formats.elements import atomic_numbers
 from phono3py_pcp.formats.files import write_hdf5
+from phono3py_pcp.phonons.self_consistent import Units
 from phono3py_pcp.tensors.arrays import Floats, Ints
 from phono3py_pcp.tensors.crystal import Crystal
 from phono3py_pcp.tensors.force_constants import ForceConstants
@@ -121,11 +123,14 @@ def check_fc2(ph3: Phono3py) -> None:
         raise PCPError("fc2 holds NaN or infinite values.")
 
 
-def phonon_solver(ph3: Phono3py) -> PhononSolver:
-    """Return a function from wave vectors to phonons, with NAC where there is one."""
+def phonon_solver(ph3: Phono3py, fc2: Any = None) -> PhononSolver:
+    """Return a function from wave vectors to phonons, with any NAC; `fc2` replaces its own."""
     check_fc2(ph3)
     matrix = get_dynamical_matrix(
-        ph3.fc2, ph3.phonon_supercell, ph3.phonon_primitive, nac_params=ph3.nac_params
+        ph3.fc2 if fc2 is None else fc2,
+        ph3.phonon_supercell,
+        ph3.phonon_primitive,
+        nac_params=ph3.nac_params,
     )
     crystal = crystal_of(ph3.phonon_primitive)
     steps = 2**40  # phono3py's solver takes integer addresses
@@ -165,3 +170,9 @@ def write_fc2(path: Path, ph3: Phono3py, fc2: Any) -> None:
         file.create_dataset("force_constants", data=fc2, compression="gzip")
         file["p2s_map"] = ph3.phonon_primitive.p2s_map
         file.create_dataset("physical_unit", data=[np.bytes_("eV/angstrom^2")])
+
+
+def phonopy_units() -> Units:
+    """Return the constants that phonopy computes with."""
+    units = get_physical_units()
+    return Units(units.DefaultToTHz, units.KB / units.THzToEv, units.THzToEv)

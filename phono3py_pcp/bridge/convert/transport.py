@@ -12,12 +12,13 @@ from phono3py_pcp.tensors.arrays import Floats
 from phono3py_pcp.transport.rta import Transport
 
 
-def star_sums(settings: Any, velocities: Floats) -> Floats:
-    """Return Σ v ⊗ v over the star of each grid point, (points, bands, 6) in Voigt order."""
+def star_sums(settings: Any, velocities: Floats, others: Floats | None = None) -> Floats:
+    """Return Σ v ⊗ v, or the symmetric v ⊗ other, over each star: (points, bands, 6), as Voigt."""
     rotations = get_kappa_star_operations(settings.bz_grid, settings.is_kappa_star)[1]
     first, second = np.array(VOIGT_INDEX_PAIRS).T
     mean = np.einsum("rpi,rpj->ijp", rotations[:, first], rotations[:, second]) / len(rotations)
-    products = (velocities[..., None] * velocities[:, :, None]).reshape(*velocities.shape[:2], 9)
+    products = velocities[..., None] * (velocities if others is None else others)[:, :, None]
+    products = (products + products.mT).reshape(*velocities.shape[:2], 9) / 2
     weights = settings.grid_weights if settings.is_kappa_star else np.ones(len(velocities))
     return products @ mean.reshape(9, 6) * weights[:, None, None]
 

@@ -17,7 +17,7 @@ from phono3py.phonon3.interaction import all_bands_exist
 from phono3py_pcp.bridge.convert.grid import TripletFinder, integration_of, mesh_of
 from phono3py_pcp.bridge.convert.isotopes import fill_isotope_rates, isotopes_go_by_symmetry
 from phono3py_pcp.bridge.convert.transport import transport_of
-from phono3py_pcp.bridge.hooks import solvers
+from phono3py_pcp.bridge.hooks import iterative, solvers
 from phono3py_pcp.bridge.hooks.interaction import PCPInteraction
 from phono3py_pcp.bridge.hooks.table import replace_on, replaced, restore_methods
 from phono3py_pcp.errors import PCPError, PCPWarning
@@ -26,6 +26,7 @@ from phono3py_pcp.parallel.communicator import Communicator
 from phono3py_pcp.phonons.mesh import is_dense
 from phono3py_pcp.scattering.linewidths import Linewidths
 from phono3py_pcp.tensors.arrays import Bools, Floats, Ints
+from phono3py_pcp.transport.boltzmann import Solution
 from phono3py_pcp.transport.calculation import Calculation
 from phono3py_pcp.transport.error import describe_faint_modes
 from phono3py_pcp.transport.noise import total_gamma
@@ -38,6 +39,10 @@ class Outcome(Protocol):
     @property
     def linewidths(self) -> Mapping[int, Linewidths]:
         """By order."""
+
+    @property
+    def solution(self) -> Solution | None:
+        """Of the iterative solver."""
 
     @property
     def recomputed(self) -> Bools | None:
@@ -54,6 +59,7 @@ class CalculatorHooks:
     solves_all_phonons: bool  # for phono3py's own sum, down to its choice of degenerate modes
     # From the guide of each irreducible point, the rows to take and the chance of each.
     draw_points: Callable[[Floats], tuple[Ints, Floats]] | None = None
+    is_iterative: bool = False  # where the full equation is asked for
 
     def __call__(self, run: Callable[[], Any]) -> Any:
         """Make phono3py's own call, and return what it returns."""
@@ -77,13 +83,18 @@ class CalculatorHooks:
             len(args[0]) * len(args[1]) * (self.draw_points is None),
             len(self.orders),
             options,
+            self.is_iterative,
         )
         self._probabilities: Floats | None = None
         is_sampled = (
             self.draw_points and options["method"] == "std-rta" and options["is_kappa_star"]
         )
         resolve = partial(self._sample_points, interaction, args[0]) if is_sampled else _resolve
-        with replaced(_resolve_rta_grid_points=resolve):
+        self._is_solved = self.is_iterative and options["method"].endswith("lbte")
+        kernel = (
+            iterative.SolvedKernel if self._is_solved else factory.create_collision_matrix_kernel
+        )
+        with replaced(_resolve_rta_grid_points=resolve, create_collision_matrix_kernel=kernel):
             calculator: Any = factory.conductivity_calculator(interaction, *args, **options)
         self._calculator, self.is_verbose = calculator, options["log_level"] > 0
         self._gives_kappa = options["grid_points"] is None and all_bands_exist(interaction)
@@ -130,7 +141,9 @@ class CalculatorHooks:
     def _calculation(self, interaction: PCPInteraction) -> Calculation:
         calculator = self._calculator
         is_direct = not isinstance(calculator, RTACalculator)
-        needs_all = is_direct or calculator._scattering_solver._requires_full_gamma_path()
+        needs_all = not self._is_solved and (
+            is_direct or calculator._scattering_solver._requires_full_gamma_path()
+        )
         if needs_all or self.solves_all_phonons:
             interaction.solve_everywhere()
         integration = integration_of(
@@ -150,12 +163,17 @@ class CalculatorHooks:
             needs_all,
             interaction.potential_scale,
             self.is_verbose,
+            calculator.group_velocities if self._is_solved else None,
         )
 
     def _hand_over(
         self, outcome: Outcome, calculation: Calculation, interaction: PCPInteraction
     ) -> None:
         calculator, points = self._calculator, calculation.grid_points
+        if outcome.solution is not None:
+            calculator._kappa_solver.solver.solution = outcome.solution
+            known = iterative.KnownRates(total_gamma(outcome.linewidths), points)
+            return replace_on(calculator, _collision_solver=known)
         if calculation.is_direct:
             if higher := {n: own for n, own in outcome.linewidths.items() if n > 3}:
                 plain = calculator._collision_solver
@@ -179,7 +197,11 @@ class CalculatorHooks:
 
 
 def _check_memory(
-    interaction: PCPInteraction, cases: int, num_orders: int, options: dict[str, Any]
+    interaction: PCPInteraction,
+    cases: int,
+    num_orders: int,
+    options: dict[str, Any],
+    is_iterative: bool,
 ) -> None:
     """Count the tables over the mesh and the results; `cases` is temperatures times sigmas."""
     grid, bands = interaction.bz_grid, 3 * len(interaction.primitive)
@@ -188,7 +210,7 @@ def _check_memory(
     stars = stars if options["grid_points"] is None else len(options["grid_points"])
     needed = points * bands * (40.0 if is_dense(grid.D_diag.prod()) else 150.0 + 16 * bands)
     needed += 8 * cases * stars * bands * (10 + 20 * num_orders)
-    if options["method"].endswith("lbte"):
+    if options["method"].endswith("lbte") and not is_iterative:
         is_reducible = options["is_reducible_collision_matrix"]
         size = points if is_reducible else 3 * points / len(grid.rotations)
         needed += 8 * cases * (size if options["grid_points"] is None else 3) * size * bands**2

@@ -72,10 +72,15 @@ def parse(parser: argparse.ArgumentParser, argv: list[str]) -> argparse.Namespac
     return parser.parse_args(words[1:], argparse.Namespace(deprecated_options=deprecated))
 
 
-def has_mesh(args: argparse.Namespace) -> bool:
-    """Tell whether the arguments or their config file name a mesh."""
+def mesh_and_temperatures(args: argparse.Namespace) -> tuple[list[Any] | None, list[float] | None]:
+    """Return those that the arguments or their config file name."""
     with _handing_over(args) as own:
-        return Phono3pyConfParser(own.conf_filename, own, True).settings.mesh_numbers is not None
+        settings: Any = Phono3pyConfParser(own.conf_filename, own, True).settings
+    mesh, kelvins = settings.mesh_numbers, settings.temperatures
+    if kelvins is None and any(own is not None for own in (args.tmin, args.tmax, args.tstep)):
+        step = settings.temperature_step
+        kelvins = np.arange(settings.min_temperature, settings.max_temperature + step / 10, step)
+    return tuple(None if own is None else np.ravel(own).tolist() for own in (mesh, kelvins))  # type: ignore[return-value]
 
 
 def run_plain(args: argparse.Namespace) -> None:

@@ -77,6 +77,12 @@ def solve_phonons_anew(ph3: Phono3py) -> None:
     ph3.nac_params = ph3.nac_params  # the one setter that renews the dynamical matrix
 
 
+def use_fc2(ph3: Phono3py, fc2: Any) -> None:
+    """Give an object another fc2, and its interaction the phonons of that."""
+    ph3.fc2 = fc2
+    solve_phonons_anew(ph3)
+
+
 def warn_of_imaginary_modes(ph3: Phono3py) -> None:
     """Solve the phonons for κ, and say if some are imaginary."""
     interaction = ph3.phph_interaction

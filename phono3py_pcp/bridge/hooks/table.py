@@ -12,7 +12,7 @@ from types import ModuleType
 from typing import Any, NamedTuple
 
 from phono3py import Phono3py, api_phono3py, file_IO
-from phono3py.conductivity import build_components, lbte_init, rta_init
+from phono3py.conductivity import build_components, factory, lbte_init, rta_init
 from phono3py.conductivity.calculators import LBTECalculator, RTACalculator
 from phono3py.cui import phono3py_script as script
 
@@ -32,6 +32,9 @@ HOOKS = {
     "_iterate_grid_points": Hook(_CALCULATORS, "all rates are computed at once, before its loop"),
     "_scattering_solver": Hook((RTACalculator,), "hands those rates to the loop"),
     "_collision_solver": Hook((LBTECalculator,), "adds the higher orders to the diagonal"),
+    "create_collision_matrix_kernel": Hook(
+        (factory,), "the iterative solver needs no matrix of it"
+    ),
     "init_phph_interaction": Hook((Phono3py,), "how an attached object reaches the hooks"),
     "run_thermal_conductivity": Hook((Phono3py,), "the same"),
     "run_imag_self_energy": Hook((Phono3py,), "the same"),

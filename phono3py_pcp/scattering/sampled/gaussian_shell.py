@@ -22,10 +22,10 @@ from phono3py_pcp.tensors.arrays import Floats, Ints
 CUTOFF = 8.0  # standard deviations, where a Gaussian is 1e-14
 _EXPONENT = -0.5 / math.log(2)  # of 2, for each x² / σ²
 _LEAST_EXPONENT = _EXPONENT * CUTOFF**2
-_FREQUENCY, _VARIANCE, _OCCUPATIONS = range(3)
+FREQUENCY, VARIANCE, OCCUPATIONS = range(3)
 
 
-class _Scratch(NamedTuple):
+class Scratch(NamedTuple):
     """Every array ends in an axis of lanes. A *choice* has one bit for each middle partner."""
 
     last: Floats  # (2 + temperatures, last bands): frequency, variance, occupations
@@ -36,6 +36,22 @@ class _Scratch(NamedTuple):
     backward: Floats  # the same of the reverse process
     terms: Floats  # (2, last bands), |V|² δ with the last phonon emitted, and absorbed
     sums: Floats  # (channels + 1, slots, temperatures)
+
+
+def new_scratch(pattern: BandPattern, slots: int, temperatures: int) -> Scratch:
+    """Return room for one call of a kernel."""
+    middle, last = pattern.draws.shape[1], len(pattern.last)
+    shapes = [
+        (2 + temperatures, last),
+        (2 + temperatures, middle),
+        (2, last),
+        (2**middle,),
+        (2**middle, temperatures),
+        (2**middle, temperatures),
+        (2, last),
+        (middle + 2, slots, temperatures),
+    ]
+    return Scratch(*(cx.aligned_zeros((*shape, LANES)) for shape in shapes))
 
 
 class GaussianShell:
@@ -59,18 +75,7 @@ class GaussianShell:
         self, strengths: Floats, tuples: Tuples, pattern: BandPattern, bands: Ints, out: Floats
     ) -> None:
         """Add the processes to `out` (parts, channels, broadenings, temperatures, bands)."""
-        middle, last, temperatures = self._order - 2, len(pattern.last), self.shape[2]
-        shapes = [
-            (2 + temperatures, last),
-            (2 + temperatures, middle),
-            (2, last),
-            (2**middle,),
-            (2**middle, temperatures),
-            (2**middle, temperatures),
-            (2, last),
-            (self._order, len(bands), temperatures),
-        ]
-        scratch = _Scratch(*(cx.aligned_zeros((*shape, LANES)) for shape in shapes))
+        scratch = new_scratch(pattern, len(bands), self.shape[2])
         own = self.modes.frequencies[self.modes.frequency_ids[tuples.points[0, 0], bands]]
         scale = 1 / math.factorial(self._order - 1)
         _add(strengths, tuples, pattern, own, self.modes, scale, scratch, out)
@@ -84,7 +89,7 @@ def _add(
     frequencies: Floats,
     modes: ModeTables,
     scale: float,
-    scratch: _Scratch,
+    scratch: Scratch,
     out: Floats,
 ) -> None:
     """Add the terms of γ ∝ Σ |V|² / (f0 f1 ...) × δ(f0 - Σ s_i f_i) × (forward - backward).
@@ -96,11 +101,13 @@ def _add(
     middle, sums = pattern.draws.shape[1], scratch.sums
     for group in range(len(strengths)):
         for last in range(len(pattern.last)):
-            _load(modes, tuples, group, middle, pattern.last[last], scratch.last, last)
+            load_partner(modes, tuples, group, middle, pattern.last[last], scratch.last, last)
         for draw in range(len(pattern.draws)):
             for leg in range(middle):
-                _load(modes, tuples, group, leg, pattern.draws[draw, leg], scratch.middle, leg)
-            _prepare_draw(scratch)
+                load_partner(
+                    modes, tuples, group, leg, pattern.draws[draw, leg], scratch.middle, leg
+                )
+            prepare_draw(scratch)
             for slot in range(len(frequencies)):
                 for choice in range(len(scratch.energies)):
                     _add_choice(strengths[group, draw, slot], frequencies, slot, choice, scratch)
@@ -115,38 +122,40 @@ def _add(
 
 
 @inline
-def _load(
+def load_partner(
     modes: ModeTables, tuples: Tuples, group: int, leg: int, place: float, out: Floats, row: int
 ) -> None:
+    """Put one partner of eight tuples into a row of `Scratch.last` or `Scratch.middle`."""
     for lane in range(LANES):
         index = np.uint32(min(group * LANES + lane, len(tuples.parts) - 1))
         band = band_at(tuples.shifts[index, leg] + place, modes.frequency_ids.shape[1])
         mode = np.uint32(modes.frequency_ids[tuples.points[index, 1 + leg], band])
-        out[_FREQUENCY, row, lane] = modes.frequencies[mode]
-        out[_VARIANCE, row, lane] = modes.variances[mode]
+        out[FREQUENCY, row, lane] = modes.frequencies[mode]
+        out[VARIANCE, row, lane] = modes.variances[mode]
         for at in range(modes.occupations.shape[1]):
-            out[_OCCUPATIONS + at, row, lane] = modes.occupations[mode, at]
+            out[OCCUPATIONS + at, row, lane] = modes.occupations[mode, at]
 
 
 @inline
-def _prepare_draw(scratch: _Scratch) -> None:
+def prepare_draw(scratch: Scratch) -> None:
+    """Fill the widths, the energies and the products, once the partners are loaded."""
     middle, zero = scratch.middle, simd.zeros(scratch.middle)
     variance = zero
     for leg in range(middle.shape[1]):
-        variance += simd.load(middle, (_VARIANCE, leg, 0))
+        variance += simd.load(middle, (VARIANCE, leg, 0))
     for last in range(scratch.last.shape[1]):
-        precision = 1.0 / (variance + simd.load(scratch.last, (_VARIANCE, last, 0)))
+        precision = 1.0 / (variance + simd.load(scratch.last, (VARIANCE, last, 0)))
         simd.store(scratch.widths, (0, last, 0), precision * _EXPONENT)
         simd.store(scratch.widths, (1, last, 0), simd.sqrt(precision * (0.5 / math.pi)))
     for choice in range(len(scratch.energies)):
         energy = zero
         for leg in range(middle.shape[1]):
-            energy += simd.load(middle, (_FREQUENCY, leg, 0)) * (1 - 2 * (choice >> leg & 1))
+            energy += simd.load(middle, (FREQUENCY, leg, 0)) * (1 - 2 * (choice >> leg & 1))
         simd.store(scratch.energies, (choice, 0), energy)
         for at in range(scratch.forward.shape[1]):
             forward = backward = zero + 1.0
             for leg in range(middle.shape[1]):
-                n, is_absorbed = simd.load(middle, (_OCCUPATIONS + at, leg, 0)), choice >> leg & 1
+                n, is_absorbed = simd.load(middle, (OCCUPATIONS + at, leg, 0)), choice >> leg & 1
                 forward *= n + (1 - is_absorbed)
                 backward *= n + is_absorbed
             simd.store(scratch.forward, (choice, at, 0), forward)
@@ -154,7 +163,8 @@ def _prepare_draw(scratch: _Scratch) -> None:
 
 
 @inline
-def _gaussian(gap: Vector, exponent: Vector, height: Vector) -> Vector:
+def gaussian(gap: Vector, exponent: Vector, height: Vector) -> Vector:
+    """Return a Gaussian of the `Scratch.widths`."""
     x = gap * gap * exponent
     return simd.where(
         x < _LEAST_EXPONENT, 0.0, simd.exp2(simd.maximum(x, _LEAST_EXPONENT)) * height
@@ -163,24 +173,24 @@ def _gaussian(gap: Vector, exponent: Vector, height: Vector) -> Vector:
 
 @inline
 def _add_choice(
-    strengths: Floats, frequencies: Floats, slot: int, choice: int, scratch: _Scratch
+    strengths: Floats, frequencies: Floats, slot: int, choice: int, scratch: Scratch
 ) -> None:
     terms, sums, channel = scratch.terms, scratch.sums, simd.count_bits(choice)
     left = frequencies[slot] - simd.load(scratch.energies, (choice, 0))
     all_emitted = all_absorbed = simd.zeros(terms)
     for last in range(len(strengths)):
-        frequency = simd.load(scratch.last, (_FREQUENCY, last, 0))
+        frequency = simd.load(scratch.last, (FREQUENCY, last, 0))
         exponent = simd.load(scratch.widths, (0, last, 0))
         height = simd.load(scratch.widths, (1, last, 0)) * simd.load(strengths, (last, 0))
-        emitted = _gaussian(left - frequency, exponent, height)
-        absorbed = _gaussian(left + frequency, exponent, height)
+        emitted = gaussian(left - frequency, exponent, height)
+        absorbed = gaussian(left + frequency, exponent, height)
         simd.store(terms, (0, last, 0), emitted)
         simd.store(terms, (1, last, 0), absorbed)
         all_emitted, all_absorbed = all_emitted + emitted, all_absorbed + absorbed
     for at in range(sums.shape[2]):
         emitted = absorbed = simd.zeros(terms)
         for last in range(len(strengths)):
-            n = simd.load(scratch.last, (_OCCUPATIONS + at, last, 0))
+            n = simd.load(scratch.last, (OCCUPATIONS + at, last, 0))
             emitted += simd.load(terms, (0, last, 0)) * n
             absorbed += simd.load(terms, (1, last, 0)) * n
         forward = simd.load(scratch.forward, (choice, at, 0))

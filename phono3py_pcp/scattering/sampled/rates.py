@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Protocol
 
 import numpy as np
@@ -40,6 +40,7 @@ _STRENGTHS_AT_ONCE = 2**20
 _REQUEST_CYCLES, _TUPLE_CYCLES = 1e6, 300
 
 Strengths = Callable[[Tuples, BandPattern], AnyArray]
+Pieces = Iterator[tuple[AnyArray, Tuples, BandPattern]]
 
 
 class Vertex(Protocol):
@@ -132,24 +133,34 @@ class SampledRates:
             for_draw = for_draw + (for_draw + exact[1]) / CORRECTED_SHARE
         return for_tuple, for_draw
 
-    def _linewidths(self, request: Request) -> Linewidths:
+    def processes(self, request: Request) -> tuple[Pieces, float]:
+        """Return a request's |V|² piece by piece, and the weight that makes its sum the whole."""
+        bands, each = np.array(request.bands), -(-request.samples // REPLICAS)
+        batches, pattern, weight = self._sample(request, each)
+        pieces = self._pieces(self._vertex.at(request.grid_point, bands), batches, pattern, bands)
+        return pieces, weight / (REPLICAS if each else 1)
+
+    def _sample(self, request: Request, count: int) -> tuple[Iterable[Tuples], BandPattern, float]:
+        """Return `count` tuples of each replica, or with 0 all, and their weight in a replica."""
         mesh, order, size = self._mesh, self.order, self._mesh.num_bands
+        if count == WHOLE_SUM:
+            every = BandPattern.of(order, size, size ** (order - 2), size)
+            return all_tuples(mesh, request.grid_point, order), every, 1.0
+        # The stream depends on nothing but the request, whoever asks and in whatever order.
+        random = np.random.default_rng([self._seed, order, request.grid_point, request.draw])
+        weight = float(mesh.size) ** (order - 2) / (count * self.pattern.share(size))
+        return sampled_tuples(mesh, request.grid_point, order, count, random), self.pattern, weight
+
+    def _linewidths(self, request: Request) -> Linewidths:
+        mesh, order = self._mesh, self.order
         grid_point, bands = request.grid_point, np.array(request.bands)
-        each = -(-request.samples // REPLICAS)
-        own = self._vertex.at(grid_point, bands)
+        each, own = -(-request.samples // REPLICAS), self._vertex.at(grid_point, bands)
 
         def sampled(strengths: Strengths, count: int) -> Floats:
-            # The stream depends on nothing but the request, whoever asks and in whatever order.
-            random = np.random.default_rng([self._seed, order, grid_point, request.draw])
-            tuples = sampled_tuples(mesh, grid_point, order, count, random)
-            weight = float(mesh.size) ** (order - 2) / (count * self.pattern.share(size))
-            return self._sum(strengths, tuples, self.pattern, bands, REPLICAS) * weight
+            batches, pattern, weight = self._sample(request, count)
+            return self._sum(strengths, batches, pattern, bands, REPLICAS if count else 1) * weight
 
-        if request.samples == WHOLE_SUM:
-            every = BandPattern.of(order, size, size ** (order - 2), size)
-            replicas = self._sum(own, all_tuples(mesh, grid_point, order), every, bands, 1)
-        else:
-            replicas = sampled(own, each)
+        replicas = sampled(own, each)
         correction = np.zeros_like(replicas)
         if self._uncompressed is not None:
             count = -(-each // CORRECTED_SHARE) or _CORRECTED_OF_EXACT
@@ -171,20 +182,26 @@ class SampledRates:
         """Return (replicas, kinds, channels, broadenings, temperatures, bands)."""
         kinds, shell = self._integration.num_kinds, self._shell
         sums = np.zeros((replicas * kinds, *shell.shape, len(bands)))
-        draws = min(len(pattern.draws), max(1, _MATRIX_BYTES // (64 * self._mesh.num_bands**2)))
-        step = _STRENGTHS_AT_ONCE // (draws * len(bands) * len(pattern.last))
-        step = max(1, min(step, self._vertex.most_tuples, shell.most_tuples) // LANES) * LANES
-        for batch in batches:
-            tuples = shell.candidates(batch, bands)
-            if kinds > 1 and len(tuples.parts):
+        for found, tuples, part in self._pieces(strengths, batches, pattern, bands):
+            if kinds > 1:
                 umklapp = self._mesh.is_umklapp(tuples.points)
                 tuples = tuples._replace(parts=kinds * tuples.parts + umklapp)
+            shell.add(found, tuples, part, bands, sums)
+        return sums.reshape(replicas, kinds, *sums.shape[1:])
+
+    def _pieces(
+        self, strengths: Strengths, batches: Iterable[Tuples], pattern: BandPattern, bands: Ints
+    ) -> Pieces:
+        draws = min(len(pattern.draws), max(1, _MATRIX_BYTES // (64 * self._mesh.num_bands**2)))
+        step = _STRENGTHS_AT_ONCE // (draws * len(bands) * len(pattern.last))
+        step = max(1, min(step, self._vertex.most_tuples, self._shell.most_tuples) // LANES) * LANES
+        for batch in batches:
+            tuples = self._shell.candidates(batch, bands)
             for start in range(0, len(tuples.parts), step):
                 some = tuples.batch(slice(start, start + step))
                 for first in range(0, len(pattern.draws), draws):
                     part = pattern._replace(draws=pattern.draws[first : first + draws])
-                    shell.add(strengths(some, part), some, part, bands, sums)
-        return sums.reshape(replicas, kinds, *sums.shape[1:])
+                    yield strengths(some, part), some, part
 
 
 def _vertex_for(tensor: ForceConstants | PCPModel, mesh: Mesh, device: str | None) -> Vertex:

@@ -81,27 +81,33 @@ class TripletKernel:
         are their sum and their difference. One sweep thus serves every temperature.
         `energies` (parts, bands) holds the frequencies of the first phonon.
         """
-        scratch, most = self._scratch(), min(table.most_points for table, _ in jobs) // 2
-        for chosen in self._groups(triplets.points, most):
+        scratch, tables = self.scratch(), [table for table, _ in jobs]
+        for batch, state, slots, covered in self.pieces(tables, triplets, bands):
+            own = energies[:, slots].copy()
+            for (deltas, rows), (_, out) in zip(covered, jobs, strict=True):
+                _sweep(state, deltas, own, batch._replace(points=rows), scratch, slots.start, out)
+
+    def pieces(
+        self, tables: Sequence[PointTable[delta.DeltaTable]], triplets: Triplets, bands: Ints
+    ) -> Iterator[tuple[Triplets, State, slice, list[tuple[delta.DeltaTable, Ints]]]]:
+        """Yield for each sweep triplets, a state, its slots, and each table with its rows."""
+        for chosen in self._groups(triplets.points, min(own.most_points for own in tables) // 2):
             batch = triplets.batch(chosen)
-            delta_tables = [table.covering(batch.points) for table, _ in jobs]
+            covered = [table.covering(batch.points) for table in tables]
             for state, slots in self._states(batch.points, bands):
-                own = energies[:, slots].copy()
-                for (deltas, rows), (_, out) in zip(delta_tables, jobs, strict=True):
-                    _sweep(
-                        state, deltas, own, batch._replace(points=rows), scratch, slots.start, out
-                    )
+                yield batch, state, slots, covered
 
     def strengths(self, triplets: Ints, bands: Ints, skipped: Ints) -> Floats:
         """Return |V|² / (f0 f1 f2), (triplets, bands, all bands, all bands); 0 where `skipped`."""
-        result, scratch, rows = np.zeros(skipped.shape), self._scratch(), np.arange(len(triplets))
+        result, scratch, rows = np.zeros(skipped.shape), self.scratch(), np.arange(len(triplets))
         for chosen in self._groups(triplets, len(triplets)):
             for state, slots in self._states(triplets[chosen], bands):
                 start, stop = slots.start, slots.stop
                 _fill_strengths(state, rows[chosen], start, stop, skipped, scratch, result)
         return result
 
-    def _scratch(self) -> Scratch:
+    def scratch(self) -> Scratch:
+        """Return room for one thread."""
         size = 3 * min(_MOST_SLOTS, self._num_bands) * self._num_bands**2 + LANES
         return Scratch(
             np.empty(size, np.int32), np.empty(size), np.empty(size), delta.new_pending()
@@ -123,11 +129,12 @@ class TripletKernel:
             yield self._vertex.state(triplets, bands[slots].copy()), slots
 
 
-def _squared_vertices(state: State, triplet: int, processes: Ints, count: int, out: Floats) -> None:
+def squared_vertices(state: State, triplet: int, processes: Ints, count: int, out: Floats) -> None:
+    """Put |V|² / (f0 f1 f2) of each process of one triplet in `out`."""
     raise NotImplementedError("only for use inside kernels")
 
 
-@overload(_squared_vertices, jit_options=INLINE_OPTIONS, strict=False)
+@overload(squared_vertices, jit_options=INLINE_OPTIONS, strict=False)
 def _choose_vertex(state: Any, triplet: Any, processes: Any, count: Any, out: Any) -> Any:
     is_compressed = state.instance_class is pcp_vertex.PCPState
     return (pcp_vertex if is_compressed else full_vertex).squared_vertices.py_func
@@ -157,7 +164,7 @@ def _sweep(
         energies, sums = energies_by_part[parts[triplet]], coefficients[parts[triplet]]
         count = delta.screen(deltas.bounds, num_bands, energies, (point1, point2), processes)
         count = delta.weigh(deltas, energies, (point1, point2), processes, count, pending, weights)
-        _squared_vertices(state, triplet, processes, count, strengths)
+        squared_vertices(state, triplet, processes, count, strengths)
         ids1, ids2 = frequency_ids[triplet, 0], frequency_ids[triplet, 1]
         multiplicity = multiplicities[triplet]
         for index in range(count):
@@ -181,7 +188,7 @@ def _fill_strengths(
                 for band2 in range(out.shape[3]):
                     processes[count] = process_list.pack(0, slot, band1, band2)
                     count += skipped[row, start + slot, band1, band2] == 0
-        _squared_vertices(state, triplet, processes, count, strengths)
+        squared_vertices(state, triplet, processes, count, strengths)
         for index in range(count):
             _, slot, band1, band2 = process_list.unpack(processes[index])
             out[row, start + slot, band1, band2] = strengths[index]

@@ -1,4 +1,4 @@
-"""ShengBTE's `FORCE_CONSTANTS_3RD` and FourPhonon's `FORCE_CONSTANTS_4TH`, and their like of higher order.
+"""ShengBTE's `FORCE_CONSTANTS_3RD`, FourPhonon's `_4TH`, and their like of higher order.
 
 After the number of blocks, each block gives its own number, the Cartesian offsets (Å) of the
 cells of atoms 2..n, the n atoms, and 3^n lines of Cartesian labels with a value (eV/Å^n).
@@ -22,7 +22,6 @@ from phono3py_pcp.tensors.arrays import Bools, Floats, Ints
 from phono3py_pcp.tensors.crystal import Crystal
 from phono3py_pcp.tensors.force_constants import ForceConstants
 
-_COMMENT = re.compile(r"[#!\x1a][^\n]*")  # \x1a ends DOS files
 _ORDERS = range(3, 7)
 _LONGEST_TITLE = 20  # lines
 _OFFSET_STRAIN, _OFFSET_GAP = 3e-3, 5e-3  # relative, and Å
@@ -30,7 +29,7 @@ _OFFSET_STRAIN, _OFFSET_GAP = 3e-3, 5e-3  # relative, and Å
 
 def read(path: Path, cell: Crystal, remedy: str = "") -> ForceConstants:
     """Read a file whose atoms and offsets refer to `cell`; if they cannot, advise the `remedy`."""
-    chunks = (_COMMENT.sub("", chunk) for chunk in text.chunks(path))
+    chunks = map(text.uncommented, text.chunks(path))
     first = next(chunks, "")
     title_lines, count, order = _read_header(first)
     require_memory(4 * 8 * count * 3**order, f"Reading {count} blocks", "")
@@ -64,7 +63,7 @@ def write(path: Path, tensor: ForceConstants, *, digits: int = 12) -> None:
 def _read_header(start: str) -> tuple[int, int, int]:
     """Return the number of lines before the block count, the count, and the order."""
     lines = ((number, line.split()) for number, line in enumerate(start.split("\n")))
-    filled = list(islice(((n, words) for n, words in lines if words), _LONGEST_TITLE + 9))
+    filled = list(islice(((n, words) for n, words in lines if words), _LONGEST_TITLE + 10))
     if not filled:
         raise PCPError("the file is empty.")
     at = next((i for i, (_, words) in enumerate(filled) if all(map(text.is_number, words))), None)
@@ -74,17 +73,17 @@ def _read_header(start: str) -> tuple[int, int, int]:
         or not re.fullmatch(r"\+?\d{1,18}", " ".join(filled[at][1]))
     ):
         raise PCPError(
-            "not force constants of a known kind: neither HDF5, nor ALAMODE XML, nor ShengBTE "
-            "text, which starts with the number of blocks."
+            "not force constants of a known kind: neither HDF5, nor ALAMODE XML, nor TDEP, nor "
+            "ShengBTE text, which starts with the number of blocks."
         )
     count = int(filled[at][1][0])
     if not 0 < count <= MOST_BLOCKS:
         raise PCPError(f"it announces {count} blocks; from 1 to {MOST_BLOCKS} can be read.")
     if len(filled) < at + 7:
         raise PCPError("the file is cut off within its first block.")
-    widths = [len(words) for _, words in filled[at + 1 : at + 9]]
+    widths = [len(words) for _, words in filled[at + 1 : at + 10]]
     for order in _ORDERS:
-        if widths[: order + 2] == [1, *[3] * (order - 1), order, order + 1]:
+        if widths[: order + 3] == [1, *[3] * (order - 1), order, order + 1, order + 1]:
             return filled[at][0], count, order
     raise PCPError(
         "its first block is not of order 3 to 6 in ShengBTE's layout: the lines "

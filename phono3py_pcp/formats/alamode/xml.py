@@ -9,7 +9,6 @@ from __future__ import annotations
 
 from array import array
 from collections import defaultdict
-from itertools import permutations
 from pathlib import Path
 from xml.parsers import expat
 
@@ -17,46 +16,37 @@ import numpy as np
 
 from phono3py_pcp.errors import PCPError
 from phono3py_pcp.formats import text
+from phono3py_pcp.formats.alamode.entries import tensor_of_entries
 from phono3py_pcp.formats.cells import subcell
 from phono3py_pcp.formats.elements import atomic_numbers
+from phono3py_pcp.formats.foreign import Foreign
 from phono3py_pcp.formats.units import BOHR, RYDBERG
-from phono3py_pcp.tensors.arrays import Floats, Ints, box_points, unique_rows
+from phono3py_pcp.tensors.arrays import Ints, box_points
 from phono3py_pcp.tensors.crystal import Crystal
-from phono3py_pcp.tensors.force_constants import ForceConstants
 
 # The supercell itself comes first, then its neighbours with the last axis fastest.
 MIRRORS = (box_points([3, 3, 3])[:, ::-1] - 1)[[13, *range(13), *range(14, 27)]]
 _STRUCTURE_TAGS = ("a1", "a2", "a3", "pos", "map")
 
 
-def read(path: Path, order: int | None) -> ForceConstants:
-    """Read one order, which may be left open if the file holds only one above the second."""
+def read(path: Path, order: int | None = None) -> Foreign:
+    """Read one order, or all."""
     content = _Content(order)
     content.parse(path)
-    held = sorted(content.orders_seen)
-    if order is None and len(held) > 1:
-        raise PCPError(f"it holds the orders {held}: say which to take, as in order={held[0]}.")
-    if not content.values:
-        wanted = "anharmonic" if order is None else f"order-{order}"
-        raise PCPError(f"it holds no {wanted} force constants (no ANHARM entries of that order).")
-    order = order or held[0]
     supercell, primitive_atoms, classes = _read_structure(content.structure)
-    indices = (
-        np.frombuffer(content.indices, dtype=np.int64).reshape(len(content.values), order, 3) - 1
-    )
-    limits = np.array([[len(primitive_atoms), 3, 1]] + [[len(supercell), 3, 27]] * (order - 1))
-    if (indices < 0).any() or (indices >= limits).any():
-        raise PCPError("an entry names an atom, an axis or a mirror image that does not exist.")
-    indices[:, 0, 0] = primitive_atoms[indices[:, 0, 0]]
-    values = np.frombuffer(content.values) * RYDBERG / BOHR**order
-    blocks, dense = _collect_blocks(*_all_orderings(indices, values))
-
     cell, cells = subcell(supercell, primitive_atoms, classes)
-    members, mirrors = blocks[:, 0::2], MIRRORS[blocks[:, 1::2]]
-    steps = np.rint(supercell.lattice @ np.linalg.inv(cell.lattice)).astype(int)
-    return ForceConstants.from_blocks(
-        cell, classes[members], cells[members] + mirrors @ steps, dense
-    )
+    steps, tensors = np.rint(supercell.lattice @ np.linalg.inv(cell.lattice)).astype(int), {}
+    for own, values in content.values.items():
+        indices = np.frombuffer(content.indices[own], dtype=np.int64).reshape(-1, own, 3) - 1
+        limits = np.array([[len(primitive_atoms), 3, 1]] + [[len(supercell), 3, 27]] * (own - 1))
+        if (indices < 0).any() or (indices >= limits).any():
+            raise PCPError("an entry names an atom, an axis or a mirror image that does not exist.")
+        indices[:, 0, 0] = primitive_atoms[indices[:, 0, 0]]
+        members, axes, mirrors = np.moveaxis(indices, 2, 0)
+        sites = np.dstack([classes[members], cells[members] + MIRRORS[mirrors] @ steps])
+        in_ev = np.frombuffer(values) * RYDBERG / BOHR**own
+        tensors[own] = tensor_of_entries(cell, members, sites, axes, in_ev)
+    return Foreign("ALAMODE", cell, tensors, {}, supercell_matrix=steps)
 
 
 def read_supercell(path: Path) -> Crystal:
@@ -71,8 +61,8 @@ class _Content:
 
     def __init__(self, order: int | None) -> None:
         self.structure: dict[str, list[tuple[dict[str, str], str]]] = defaultdict(list)
-        self.indices, self.values = array("q"), array("d")
-        self.orders_seen: set[int] = set()
+        self.indices: dict[int, array[int]] = defaultdict(lambda: array("q"))
+        self.values: dict[int, array[float]] = defaultdict(lambda: array("d"))
         self._order = order
         self._section_order = 0
         self._attributes: dict[str, str] = {}
@@ -103,17 +93,16 @@ class _Content:
         self._text.clear()
         if tag.startswith("ANHARM"):
             self._section_order = int(tag[6:])
+        elif tag == "HARMONIC":
+            self._section_order = 2
 
     def _end(self, tag: str) -> None:
         if tag in _STRUCTURE_TAGS:
             self.structure[tag].append((self._attributes, "".join(self._text)))
-        elif tag.startswith("ANHARM"):
+        elif tag.startswith(("ANHARM", "HARMONIC")):
             self._section_order = 0
-        elif self._section_order:
-            order = self._section_order
-            self.orders_seen.add(order)
-            if order == (self._order or min(self.orders_seen)):
-                self._add_entry(order)
+        elif self._section_order and self._order in (None, self._section_order):
+            self._add_entry(self._section_order)
 
     def _add_entry(self, order: int) -> None:
         words = [*self._attributes["pair1"].split(), "1"]
@@ -121,12 +110,12 @@ class _Content:
             words += self._attributes[f"pair{index}"].split()
         if len(words) != 3 * order:
             raise ValueError
-        self.indices.extend(map(int, words))
+        self.indices[order].extend(map(int, words))
         value = "".join(self._text)
         try:
-            self.values.append(float(value))
+            self.values[order].append(float(value))
         except ValueError:
-            self.values.append(text.numbers(value).item())
+            self.values[order].append(text.numbers(value).item())
 
 
 def _read_structure(
@@ -160,22 +149,3 @@ def _read_structure(
         ) from error
     supercell = Crystal(lattice * BOHR, positions, atomic_numbers(symbols), np.ones(len(atoms)))
     return supercell, primitive_atoms, classes
-
-
-def _all_orderings(indices: Ints, values: Floats) -> tuple[Ints, Floats]:
-    """Add the other orderings of indices 2..n. Mirror images do not tell indices apart."""
-    order = indices.shape[1]
-    names = 3 * indices[:, :, 0] + indices[:, :, 1]
-    orderings = [[0, *rest] for rest in permutations(range(1, order))]
-    repeats = sum((names[:, ordering] == names).all(axis=1) for ordering in orderings)
-    expanded = np.concatenate([indices[:, ordering] for ordering in orderings])
-    return expanded, np.tile(values / repeats, len(orderings))
-
-
-def _collect_blocks(indices: Ints, values: Floats) -> tuple[Ints, Floats]:
-    """Return the blocks as rows of alternating atoms and mirror images, and their values."""
-    order = indices.shape[1]
-    blocks, block_of_entry = unique_rows(indices[:, :, [0, 2]].reshape(len(indices), -1))
-    place = block_of_entry * 3**order + indices[:, :, 1] @ 3 ** np.arange(order)[::-1]
-    sums = np.bincount(place, values, len(blocks) * 3**order).astype(float, copy=False)
-    return blocks, sums.reshape((-1,) + (3,) * order)

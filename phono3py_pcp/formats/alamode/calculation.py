@@ -1,0 +1,64 @@
+"""An ALAMODE calculation: one file of force constants or several, and Born charges."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import h5py
+
+from phono3py_pcp.errors import PCPError
+from phono3py_pcp.formats import text
+from phono3py_pcp.formats.alamode import hdf5, xml
+from phono3py_pcp.formats.files import reading
+from phono3py_pcp.formats.foreign import Foreign, Polar, plain_name
+
+
+def read(paths: Sequence[Path], born: Path | None) -> Foreign:
+    """Take each order from the file that holds the fewest orders above it."""
+    files = {}
+    for path in paths:
+        with reading(path):
+            files[path] = (hdf5 if h5py.is_hdf5(path) else xml).read(path)
+    chosen = {}
+    for order in sorted({n for own in files.values() for n in own.tensors}):
+        highest = {path: max(own.tensors) for path, own in files.items() if order in own.tensors}
+        best = [path for path, own in highest.items() if own == min(highest.values())]
+        if len(best) > 1:
+            raise PCPError(
+                f"{' and '.join(p.name for p in best)} each hold fc{order}. Name the files to take."
+            )
+        chosen[order] = best[0]
+    if 2 not in chosen:
+        raise PCPError(f"There is no fc2 in {', '.join(p.name for p in paths)}. Name its file too.")
+    found = replace(
+        files[chosen[2]],
+        tensors={order: files[path].tensors[order] for order, path in chosen.items()},
+        sources={"cell": chosen[2].name}
+        | {f"fc{order}": path.name for order, path in chosen.items()},
+        ignored=tuple(
+            f"fc{n} in {p.name}" for p, own in files.items() for n in own.tensors if chosen[n] != p
+        ),
+    )
+    names = [born] if born else [p for p in sorted(chosen[2].parent.iterdir()) if _may_be_born(p)]
+    if len(names) > 1:
+        raise PCPError(
+            f"{' and '.join(p.name for p in names)} may hold Born charges. Choose with --born."
+        )
+    if not names:
+        return found
+    with reading(names[0]):
+        numbers = text.all_numbers(names[0])
+        if len(numbers) != 9 * (1 + len(found.crystal)):
+            raise PCPError(
+                f"it holds {len(numbers)} numbers, but BORNINFO has nine for the dielectric tensor "
+                f"and for each of the {len(found.crystal)} atoms."
+            )
+        polar = Polar(numbers[9:].reshape(-1, 3, 3), numbers[:9].reshape(3, 3))
+    return replace(found, polar=polar, sources={**found.sources, "Born charges": names[0].name})
+
+
+def _may_be_born(path: Path) -> bool:
+    name = plain_name(path).lower()
+    return path.is_file() and (name.startswith("born") or name.endswith(".born"))

@@ -1,0 +1,220 @@
+"""The full Boltzmann equation, by conjugate gradients, and the error of its κ.
+
+With x = v √c it reads Ω F = x, and κ ∝ x·F = max [2 x·F - F·ΩF]. Since κ is stationary in F,
+solving on sampled processes raises it by as much as evaluating F on fresh ones lowers it. The mean
+of the two is the estimate, and their differences at the grid points give its noise.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from phono3py_pcp.parallel.workers import Workers
+from phono3py_pcp.progress import Progress
+from phono3py_pcp.scattering.collisions import Collisions, columns_of
+from phono3py_pcp.scattering.coupling import Coupling
+from phono3py_pcp.scattering.linewidths import WHOLE_SUM, Linewidths
+from phono3py_pcp.scattering.sampled.collisions import SampledCollisions
+from phono3py_pcp.scattering.sampled.rates import SampledRates
+from phono3py_pcp.scattering.triplets.collisions import TripletCollisions
+from phono3py_pcp.tensors.arrays import Floats, Ints, quotient
+from phono3py_pcp.transport.calculation import Calculation
+from phono3py_pcp.transport.collision_matrix import CollisionMatrix, FieldSymmetry
+from phono3py_pcp.transport.krylov import Solved, conjugate_gradients
+from phono3py_pcp.transport.noise import total_gamma
+from phono3py_pcp.transport.rta import counts
+from phono3py_pcp.transport.settings import DEFAULT_TOLERANCE, RateSettings
+
+DEVIATIONS = 3.0
+_GOAL = 1e-5  # of the solver, in the smallest component of κ
+_LEAST_RATE = 1e-8  # THz; phono3py's pseudo-inverse drops what is below
+_LEFT_OF_BIAS = 0.25  # of the gap between the two evaluations, that the bound counts
+_MOST_ROUNDS, _MOST_GROWTH = 4, 16
+_FIRST_DRAW = 1000  # past those of the linewidths
+# Of the memory, the share that stored matrices may take; and the most that several temperatures do.
+_MEMORY_SHARE, _MOST_BYTES = 0.6, 2e9
+_UNSTORED_TOGETHER = 8
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """Arrays start with (broadenings, temperatures). Errors are relative, for the diagonal of κ."""
+
+    vectors: Floats  # F, (..., grid points, bands, 3)
+    scales: Floats  # by which the fresh samples correct κ
+    bound: Floats  # infinite where the solver has not converged
+    noise: Floats  # standard error
+    kappa_diagonal: Floats  # W/(m K), with the higher orders on the diagonal alone
+    iterations: int
+    is_stored: bool
+
+
+class Boltzmann:
+    """Solves for each broadening, and for as many temperatures at a time as fit."""
+
+    def __init__(
+        self,
+        couplings: Mapping[int, Coupling],
+        rates: Mapping[int, SampledRates],
+        calculation: Calculation,
+        settings: RateSettings,
+        workers: Workers,
+    ) -> None:
+        """`rates` are those of the orders above the third."""
+        assert calculation.transport is not None and calculation.velocities is not None
+        self._calculation, self._settings, self._workers = calculation, settings, workers
+        self._transport, integration, points = (
+            calculation.transport,
+            calculation.integration,
+            calculation.grid_points,
+        )
+        columns = columns_of(integration.mesh, points)
+        self._stars = FieldSymmetry(calculation, columns)
+        self._third = TripletCollisions(couplings[3].tensor, integration, points, columns)
+        self._higher = {
+            n: SampledCollisions(own, integration, settings.sigma4, points, columns)
+            for n, own in rates.items()
+        }
+        self._right = self._stars.invariant(
+            np.sqrt(self._transport.heat_capacities)[..., None] * calculation.velocities
+        )
+        squares = (calculation.velocities**2 * self._stars.sizes).sum()
+        self._unit = float(quotient(self._transport.squared_velocities.sum(), squares))
+        each, memory = 4.0 * self._right[0].size ** 2, _MEMORY_SHARE * workers.least_memory()
+        self._is_stored = each <= memory
+        together = (
+            int(max(1, min(memory, _MOST_BYTES) // each)) if self._is_stored else _UNSTORED_TOGETHER
+        )
+        warm = np.flatnonzero(integration.temperatures > 0)
+        self._groups = [warm[start : start + together] for start in range(0, len(warm), together)]
+        self._first: tuple[CollisionMatrix, Floats] | None = None
+
+    def linewidths(self, evaluate: Callable[[], Linewidths]) -> Linewidths:
+        """Return γ3. Where one matrix serves the whole run, the pass that fills it gives that."""
+        integration = self._calculation.integration
+        if (
+            len(integration.broadenings) > 1
+            or len(self._groups) != 1
+            or len(self._groups[0]) < len(integration.temperatures)
+        ):
+            return evaluate()
+        self._first = self._matrix(0, self._groups[0])
+        gamma = self._first[1][None]
+        return Linewidths(
+            gamma[None, None], 0 * gamma, 0 * gamma, np.full(gamma.shape[2:], WHOLE_SUM)
+        )
+
+    def solve(self, linewidths: Mapping[int, Linewidths]) -> Solution:
+        """Return the solution, given the linewidths of all orders."""
+        shape = linewidths[3].gamma.shape
+        found = Solution(
+            np.zeros((*shape, 3)),
+            np.ones((*shape[:2], 3)),
+            *np.zeros((3, *shape[:2], 3)),
+            0,
+            self._is_stored,
+        )  # type: ignore[call-arg]
+        other = np.broadcast_to(self._transport.other_gamma, shape)
+        for broadening in range(shape[0]):
+            for group in self._groups:
+                matrix = (self._first or self._matrix(broadening, group))[0]
+                self._first, at = None, (broadening, group)
+                right, base = self._right[group], (linewidths[3].gamma + other)[at]
+                solved = self._solve(matrix, (total_gamma(linewidths) + other)[at], right)
+                found.kappa_diagonal[at] = self._unit * self._kappa(right, solved.vectors)
+                if self._higher:
+                    solved, found.scales[at], found.noise[at], found.bound[at] = self._with_higher(
+                        matrix, base, right, linewidths
+                    )
+                found.vectors[at] = solved.vectors
+                found.bound[at] += np.where(np.isfinite(solved.errors), _GOAL, np.inf)[:, None]
+                found = replace(found, iterations=max(found.iterations, solved.iterations))
+                del matrix
+        return found
+
+    def _matrix(self, broadening: int, group: Ints) -> tuple[CollisionMatrix, Floats]:
+        matrix = CollisionMatrix(
+            self._calculation,
+            self._stars,
+            self._workers,
+            broadening,
+            group,
+            is_stored=self._is_stored,
+        )
+        return matrix, matrix.add(self._third, "Three-phonon collisions")
+
+    def _kappa(self, right: Floats, vectors: Floats) -> Floats:
+        return self._stars.dots(right, vectors).sum(axis=1)
+
+    def _solve(self, matrix: CollisionMatrix, diagonal: Floats, right: Floats) -> Solved:
+        sizes, calculation = self._stars.sizes, self._calculation
+        is_active = (diagonal > _LEAST_RATE) & calculation.integration.mesh.active[
+            calculation.grid_points
+        ]
+        diagonal, right = (diagonal * is_active)[..., None], right * is_active[..., None]
+        inverse = quotient(1, diagonal * sizes)
+        relaxed = self._kappa(right, right * inverse * sizes)
+        least = np.where(counts(relaxed), relaxed, np.inf).min(axis=1)
+        goals = _GOAL * np.minimum(quotient(least, relaxed.sum(axis=1)), 1)
+        with Progress("Solving", None, shown=self._workers.shows_progress) as progress:
+            return conjugate_gradients(
+                lambda x: sizes * (diagonal * x + matrix(x) * is_active[..., None]),
+                sizes * right,
+                inverse,
+                goals,
+                progress,
+            )
+
+    def _with_higher(
+        self,
+        matrix: CollisionMatrix,
+        base: Floats,
+        right: Floats,
+        linewidths: Mapping[int, Linewidths],
+    ) -> tuple[Solved, Floats, Floats, Floats]:
+        """Return the solution, its scales, noise and bound, with more samples until that is met."""
+        own = {n: linewidths[n].samples for n in self._higher}
+        samples = {
+            n: np.where((s == WHOLE_SUM).all(axis=1), WHOLE_SUM, s.max(axis=1))
+            for n, s in own.items()
+        }
+        tolerance = self._settings.tolerance or DEFAULT_TOLERANCE
+        for draw in range(_FIRST_DRAW, _FIRST_DRAW + 2 * _MOST_ROUNDS, 2):
+            seen, fresh = (
+                [partial(rows, samples[n], number) for n, rows in self._higher.items()]
+                for number in (draw, draw + 1)
+            )
+            solved = self._solve(
+                matrix, base + sum(matrix.add(s, "Higher-order collisions") for s in seen), right
+            )
+            noise, gap = np.zeros((2, len(right), 3))
+            if any(count.any() for count in samples.values()):
+                kappa = self._kappa(right, solved.vectors)
+                gaps = self._form(matrix, fresh, solved.vectors) - self._form(
+                    matrix, seen, solved.vectors
+                )
+                shares = quotient(gaps, (kappa * counts(kappa))[:, None])
+                noise, gap = np.linalg.norm(shares, axis=1) / 2, shares.sum(axis=1)
+            bound = DEVIATIONS * noise + _LEFT_OF_BIAS * np.abs(gap)
+            is_last = draw == _FIRST_DRAW + 2 * _MOST_ROUNDS - 2 or self._settings.samples not in (
+                None,
+                "auto",
+            )
+            if bound.max() + _GOAL <= tolerance or is_last or not np.isfinite(solved.errors).all():
+                break
+            for source in seen:
+                matrix.add(source, "Higher-order collisions", -1)
+            growth = min(1.5 * (bound.max() / tolerance) ** 2, _MOST_GROWTH)
+            samples = {n: np.ceil(growth * count).astype(int) for n, count in samples.items()}
+        return solved, 1 - gap / 2, noise, bound
+
+    def _form(
+        self, matrix: CollisionMatrix, sources: Sequence[Collisions], vectors: Floats
+    ) -> Floats:
+        """Return each grid point's part of F·ΩF."""
+        diagonal, product = matrix.apply(sources, vectors, "Fresh samples")
+        return self._stars.dots(vectors, diagonal[..., None] * vectors + product)

@@ -1,0 +1,109 @@
+"""The few lines in which a run ends: κ with its bound, by order, and the files."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from phono3py_pcp.tensors.arrays import Floats
+from phono3py_pcp.transport.noise import total_gamma
+from phono3py_pcp.workflow.report import Report
+
+_MOST_ROWS = 12
+_FEWER_ORDERS = {3: "without four-phonon scattering or higher", 4: "without five-phonon scattering"}
+
+
+@dataclass(frozen=True, eq=False)
+class Summary:
+    """Found as `ph3.thermal_conductivity.pcp_summary`; `print` gives the text.
+
+    With self-consistent phonons, it joins the runs of all temperatures.
+    """
+
+    temperatures: Floats  # K
+    kappa: Floats | None  # (sigmas, temperatures, 6), W/(m K); None for only some modes
+    reports: tuple[Report, ...]
+    files: tuple[str, ...]
+    failed: tuple[float, ...] = ()  # temperatures without stable self-consistent phonons
+
+    @classmethod
+    def joined(cls, parts: list[Summary], failed: tuple[float, ...]) -> Summary:
+        """Return the summary of runs at several temperatures."""
+        kappas = [part.kappa for part in parts if part.kappa is not None]
+        return cls(
+            np.concatenate([part.temperatures for part in parts]),
+            np.concatenate(kappas, axis=1) if kappas else None,
+            sum((part.reports for part in parts), ()),
+            sum((part.files for part in parts), ()),
+            failed,
+        )
+
+    @property
+    def kappa_error(self) -> Floats:
+        """The relative bound (sigmas, temperatures, 3), or NaN where there is none."""
+        bounds = [
+            np.full(r.shape, np.nan) if r.kappa_error is None else r.kappa_error
+            for r in self.reports
+        ]
+        return np.concatenate(bounds, axis=1)
+
+    def kappa_up_to(self, order: int) -> Floats:
+        """Return the diagonal of κ in the RTA, with no order above a given one."""
+        found = []
+        for report in self.reports:
+            assert report.calculation is not None and report.calculation.transport is not None
+            gamma = total_gamma({n: own for n, own in report.linewidths.items() if n <= order})
+            found.append(report.calculation.transport.kappa(gamma))
+        return np.concatenate(found, axis=1)
+
+    def plot(self, path: str | os.PathLike[str]) -> None:
+        """Draw κ against temperature."""
+        from phono3py_pcp.figures.kappa import plot_series  # matplotlib is slow to import
+
+        assert self.kappa is not None
+        curves = {"all orders": self.kappa[0, :, :3]}
+        curves |= {f"RTA, up to {n} phonons": self.kappa_up_to(n)[0] for n in self._lower_orders}
+        plot_series(self.temperatures, curves, self.kappa_error[0], Path(path))
+
+    @property
+    def _lower_orders(self) -> list[int]:
+        return sorted(self.reports[0].linewidths)[:-1]
+
+    def __str__(self) -> str:
+        lines, last = [" phono3py-pcp ".center(76, "-")], self.reports[-1]
+        if len(self.reports) == 1:
+            lines.append(str(last))
+        else:
+            reasons = dict.fromkeys(reason for own in self.reports for reason in own.unchecked)
+            lines += [f"The error of kappa was NOT CHECKED: {reason}." for reason in reasons]
+        if self.kappa is not None and last.calculation is not None:
+            for order in self._lower_orders:
+                title = f"kappa (W/m-K) in the RTA {_FEWER_ORDERS[order]}"
+                lines += self._table(title, f"{order}ph", self.kappa_up_to(order), None)
+            method = "from the full equation" if last.calculation.is_direct else "in the RTA"
+            method += ", with self-consistent phonons" * bool(last.settings.scph)
+            lines += self._table(f"kappa (W/m-K) {method}", "all", self.kappa, self.kappa_error)
+        lines += [f"No kappa at {own:g} K: there are no stable phonons." for own in self.failed]
+        if self.files:
+            more = f" and {len(self.files) - _MOST_ROWS} more" * (len(self.files) > _MOST_ROWS)
+            lines.append(f"Written: {', '.join(self.files[:_MOST_ROWS])}{more}")
+        return "\n".join([*lines, "-" * 76])
+
+    def _table(self, title: str, label: str, kappa: Floats, bound: Floats | None) -> list[str]:
+        calculation = self.reports[0].calculation
+        assert calculation is not None
+        lines, step = [], max(1, len(self.temperatures) // (_MOST_ROWS - 2))
+        for sigma, broadening in enumerate(calculation.integration.broadenings):
+            lines.append(title + (f", sigma {broadening.sigma}" if broadening.sigma else "") + ":")
+            lines.append(
+                f"{'T(K)':>11}{'xx':>11}{'yy':>11}{'zz':>11}" + "   bound" * (bound is not None)
+            )
+            for at in range(0, len(self.temperatures), step):
+                values = "".join(f" {value:10.3f}" for value in kappa[sigma, at, :3])
+                worst = None if bound is None else bound[sigma, at].max()
+                error = "" if worst is None else "    none" if np.isnan(worst) else f"{worst:8.2%}"
+                lines.append(f"{label} {self.temperatures[at]:7.1f}{values}{error}")
+        return lines

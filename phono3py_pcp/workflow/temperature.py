@@ -1,0 +1,226 @@
+"""Self-consistent phonons of a crystal, at each of some temperatures."""
+
+from __future__ import annotations
+
+import os
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from phono3py import Phono3py
+
+from phono3py_pcp.bridge.convert.harmonic import (
+    check_fc2,
+    crystal_of,
+    operations_of,
+    phonon_solver,
+    phonopy_units,
+    supercell_of,
+    write_fc2,
+)
+from phono3py_pcp.errors import PCPError, PCPWarning
+from phono3py_pcp.formats.factors import Factors
+from phono3py_pcp.limits import require_memory
+from phono3py_pcp.phonons.self_consistent import Dynamics, Quartic, first_order_shift, solve
+from phono3py_pcp.progress import Progress
+from phono3py_pcp.tensors.arrays import Floats, Ints, box_points, kronecker_points
+from phono3py_pcp.tensors.expansion import expand
+from phono3py_pcp.tensors.fit_record import is_count
+from phono3py_pcp.tensors.force_constants import ForceConstants
+from phono3py_pcp.workflow.factors import Say, silent
+
+_FIRST_LENGTH, _GROWTH, _MOST_ENTRIES = 14.0, 1.5, 3e6  # Å, of the meshes that are chosen
+_SETTLED = 0.005  # the change of a frequency, relative to it or to a tenth of the top one
+_IMAGINARY = -0.01  # THz
+_NOTABLE_SHIFT = 0.03  # κ goes about as the fourth power of the frequencies
+_LOST_IN_FOLDING = 0.1
+# Where frequencies are watched: high symmetry, and none.
+_WATCHED = np.vstack(
+    [box_points([2] * 3) / 2, box_points([3, 3, 1])[1:] / 3, kronecker_points(1, 25, 3) - 0.5]
+)
+
+
+@dataclass(frozen=True, eq=False)
+class SelfConsistentPhonons:
+    """What `scph` returns; `print` gives the frequencies at Γ."""
+
+    phonon: Phono3py  # with the harmonic fc2
+    mesh: Ints  # of the thermal average
+    fc2: Mapping[float, Floats]  # by temperature in K: phonopy's compact array, eV/Å²
+    failed: tuple[float, ...]  # the temperatures without a stable solution
+
+    def frequencies(self, qpoints: Any, temperature: float | None = None) -> Floats:
+        """Return (points, bands) in THz at fractional wave vectors; by default harmonic ones."""
+        fc2 = None if temperature is None else self.fc2[temperature]
+        return phonon_solver(self.phonon, fc2)(np.array(qpoints, float).reshape(-1, 3)).frequencies
+
+    def save(self, folder: str | os.PathLike[str] = ".") -> list[Path]:
+        """Write `fc2.T300.hdf5` and so on, and return their paths."""
+        paths = [Path(folder, f"fc2.{tag_of(kelvins)}.hdf5") for kelvins in self.fc2]
+        for path, fc2 in zip(paths, self.fc2.values(), strict=True):
+            write_fc2(path, self.phonon, fc2)
+        return paths
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the figures."""
+        return {
+            "mesh": self.mesh,
+            "temperatures": list(self.fc2),
+            "failed": self.failed,
+            "harmonic_gamma_frequencies": self.frequencies([0, 0, 0])[0],
+            "gamma_frequencies": [self.frequencies([0, 0, 0], own)[0] for own in self.fc2],
+        }
+
+    def plot(self, path: str | os.PathLike[str]) -> None:
+        """Draw the bands by temperature, beside the harmonic ones."""
+        from ase.cell import Cell  # both are slow to import
+
+        from phono3py_pcp.figures.bands import plot_bands
+
+        lattice = Cell(self.phonon.primitive.cell)
+        route = lattice.bandpath(lattice.bandpath(npoints=0).path.split(",")[0], npoints=240)
+        distances, places, names = route.get_linear_kpoint_axis()
+        points = route.kpts + 1e-3 * np.gradient(route.kpts, axis=0)  # so that Γ has a direction
+        ticks = [(x, name.replace("G", "Γ")) for x, name in zip(places, names, strict=True)]
+        by_kelvins = {own: self.frequencies(points, own) for own in self.fc2}
+        plot_bands(distances, ticks, self.frequencies(points), by_kelvins, Path(path))
+
+    def __str__(self) -> str:
+        lines = [
+            f"Self-consistent phonons on {'x'.join(map(str, self.mesh))}. Optical frequencies at Gamma, THz:"
+        ]
+        for kelvins in None, *self.fc2:
+            found = self.frequencies([0, 0, 0], kelvins)[0]
+            optical = np.delete(found, np.argsort(np.abs(found))[:3])
+            values = " ".join(f"{own:7.3f}" for own in dict.fromkeys(optical.round(3)))
+            lines.append(f"{'harmonic' if kelvins is None else f'{kelvins:g} K':>9} {values}")
+        return "\n".join([*lines, *(f"{own:7g} K no stable solution" for own in self.failed)])
+
+
+def tag_of(kelvins: float) -> str:
+    """Return the part of a file's name that tells its temperature."""
+    return f"T{kelvins:.10g}"
+
+
+def self_consistent(
+    ph3: Phono3py,
+    fc4: ForceConstants | Factors,
+    temperatures: Any,
+    mesh: Sequence[int] | None,
+    say: Say,
+) -> SelfConsistentPhonons:
+    """Solve from hot to cold; without a mesh, on ever finer ones until the frequencies settle."""
+    check_fc2(ph3)
+    kelvins = np.unique(np.array(temperatures, dtype=float))[::-1].tolist()
+    if not (kelvins and all(0 <= own < np.inf for own in kelvins)):
+        raise PCPError(f"Temperatures must be zero or positive, not {temperatures!r}.")
+    if mesh is not None and not (len(mesh) == 3 and all(is_count(n, 1, 1000) for n in mesh)):
+        raise PCPError(f"A mesh is three numbers from 1 to 1000, not {list(mesh)}.")
+    quartic, solver, units = _quartic(ph3, fc4), phonon_solver(ph3), phonopy_units()
+    watched, length, entries = (
+        Dynamics(quartic, solver, _WATCHED, units),
+        _FIRST_LENGTH,
+        9 * len(ph3.primitive) ** 2,
+    )
+    changes, last = dict[float, Floats](), dict[float, Floats]()
+    while True:
+        numbers = _mesh_of(ph3, length) if mesh is None else np.array(mesh)
+        require_memory(numbers.prod() * (130.0 * entries + 8 * len(quartic.pairs)), "This mesh", "")
+        changes = _on_mesh(
+            quartic, Dynamics.on_mesh(quartic, solver, numbers, units), kelvins, changes, say
+        )
+        found = {own: watched.modes(change)[0] for own, change in changes.items()}
+        if mesh is not None:
+            break
+        moved = np.inf
+        if length > _FIRST_LENGTH and found.keys() == last.keys():
+            moved = (
+                max(
+                    (np.abs(f - last[t]) / np.maximum(f, watched.top / 10)).max()
+                    for t, f in found.items()
+                )
+                if found
+                else 0
+            )
+            say(
+                f"Self-consistent phonons on {'x'.join(map(str, numbers))}: frequencies moved by {moved:.2%}."
+            )
+        last, length = found, length * _GROWTH
+        while (_mesh_of(ph3, length) == numbers).all():
+            length *= _GROWTH
+        if moved <= _SETTLED:
+            break
+        if _mesh_of(ph3, length).prod() * entries > _MOST_ENTRIES:
+            message = (
+                f"The self-consistent phonons have not settled by the mesh {numbers.tolist()}."
+            )
+            warnings.warn(message, PCPWarning, stacklevel=3)
+            break
+    stable = {t: quartic.tensor(changes[t]) for t in sorted(changes) if found[t].min() > _IMAGINARY}
+    if failed := tuple(sorted(set(kelvins) - set(stable))):
+        message = f"No stable self-consistent phonons were found at {', '.join(f'{t:g}' for t in failed)} K."
+        if not stable:
+            raise PCPError(f"{message} The crystal may distort there, or fc4 may be too poor.")
+        warnings.warn(f"{message} Those are left out.", PCPWarning, stacklevel=3)
+    return SelfConsistentPhonons(ph3, numbers, _added_to_fc2(ph3, stable), failed)
+
+
+def _on_mesh(
+    quartic: Quartic,
+    dynamics: Dynamics,
+    kelvins: list[float],
+    earlier: Mapping[float, Floats],
+    say: Say,
+) -> dict[float, Floats]:
+    changes, start = {}, np.zeros((len(quartic.pairs), 3, 3))
+    with Progress("Self-consistent phonons", len(kelvins), shown=say is not silent) as progress:
+        for own in kelvins:
+            if (found := solve(quartic, dynamics, own, earlier.get(own, start))) is not None:
+                changes[own] = start = found
+            progress.advance()
+    return changes
+
+
+def _added_to_fc2(ph3: Phono3py, changes: Mapping[float, ForceConstants]) -> dict[float, Floats]:
+    supercell, fc2 = supercell_of(ph3, of_phonons=True), np.asarray(ph3.fc2)
+    compact = fc2 if len(fc2) == len(ph3.primitive) else fc2[ph3.phonon_primitive.p2s_map]
+    hottest = changes[max(changes)]
+    if hottest.distance_from(supercell.through(hottest)) > _LOST_IN_FOLDING:
+        message = (
+            "fc4 reaches past the supercell of fc2, so the self-consistent phonons are right only "
+            "at the wave vectors that the supercell holds. Give fc2 on a larger one."
+        )
+        warnings.warn(message, PCPWarning, stacklevel=4)
+    return {kelvins: compact + supercell.fold(own) for kelvins, own in changes.items()}
+
+
+def _quartic(ph3: Phono3py, fc4: ForceConstants | Factors) -> Quartic:
+    tensor = fc4.source or expand(fc4.model) if isinstance(fc4, Factors) else fc4
+    crystal = crystal_of(ph3.phonon_primitive)
+    return Quartic(replace(tensor.rewrapped(crystal), crystal=crystal), operations_of(ph3))
+
+
+def _mesh_of(ph3: Phono3py, length: float) -> Ints:
+    """Even, so that it holds the boundary of the zone, where modes go soft."""
+    halves = np.rint(length / 2 / crystal_of(ph3.primitive).plane_spacings).astype(int)
+    return np.maximum(2 * halves, 1)
+
+
+def warn_of_shifts(ph3: Phono3py, fc4: ForceConstants | Factors, temperatures: Any) -> None:
+    """Say if fc4 would shift the harmonic frequencies enough to change κ."""
+    if isinstance(fc4, Factors) and fc4.source is None:
+        return
+    quartic, kelvins = _quartic(ph3, fc4), float(np.max(temperatures))
+    dynamics = Dynamics.on_mesh(
+        quartic, phonon_solver(ph3), _mesh_of(ph3, _FIRST_LENGTH), phonopy_units()
+    )
+    if (shift := first_order_shift(quartic, dynamics, kelvins)) > _NOTABLE_SHIFT:
+        warnings.warn(
+            f"At {kelvins:g} K fc4 shifts the low frequencies by about {shift:.0%}, which this "
+            "kappa and its bound leave out. Add --pcp-scph, unless fc2 is of that temperature.",
+            PCPWarning,
+            stacklevel=3,
+        )
