@@ -98,7 +98,7 @@ def plot_files(series: Mapping[str, list[Modes]], kelvins: float, path: Path) ->
         paths.plot(lengths[seen] / 10, sums[seen, axis], label=component or "κ")
     paths.set(
         xscale="log",
-        xlabel="mean free path (nm)",
+        xlabel="mean free path in the RTA (nm)",
         ylabel=_KAPPA,
         title=f"Accumulated at {shown.kelvins:g} K",
     )

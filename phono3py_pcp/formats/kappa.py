@@ -61,7 +61,9 @@ class Modes:
     frequencies: Floats
     gammas: dict[str, Floats]  # THz, by the kind of scattering
     free_paths: Floats  # Å, in the RTA
-    mode_kappa: Floats  # (grid points, bands, 3), summing to κ
+    mode_kappa: (
+        Floats  # (grid points, bands, 3), summing to κ, or of the RTA if the file has no other
+    )
 
 
 def read_modes(path: Path) -> list[Modes]:
@@ -81,7 +83,10 @@ def read_modes(path: Path) -> list[Modes]:
         speeds = np.linalg.norm(file["group_velocity"][()], axis=2)
         boundary = speeds / (1e4 * file["boundary_mfp"][()]) if "boundary_mfp" in file else 0
         free_paths = quotient(speeds, 4 * np.pi * sum(gammas.values()) + boundary)
-        mode_kappa = file["mode_kappa"][..., :3] / file["weight"][()].sum()
+        mode_kappa = (
+            file["mode_kappa" if "mode_kappa" in file else "mode_kappa_RTA"][..., :3]
+            / file["weight"][()].sum()
+        )
     return [
         Modes(
             kelvins,

@@ -90,7 +90,7 @@ class Dynamics:
         cells, cell_ids = unique_rows(quartic.pairs[:, 2:])
         self._phases = np.exp(2j * np.pi * qpoints @ cells.T)
         self._places = cell_ids, quartic.pairs[:, 0], slice(None), quartic.pairs[:, 1]
-        # Translations are lifted out of the way at Γ. No displacement of fc4's differences feels them.
+        # Translations are lifted out of the way at Γ; by the sum rule, fc4 does not feel them.
         moves = np.tile(np.eye(3), len(crystal)) * self._roots / np.sqrt(crystal.masses.sum())
         self._is_gamma, self._translations = ~(qpoints % 1).any(axis=1), moves.T @ moves
         self._harmonic[self._is_gamma] += (10 * self.top) ** 2 * self._translations
@@ -102,7 +102,7 @@ class Dynamics:
         return cls(quartic, solver, qpoints - np.rint(qpoints), units)
 
     def modes(self, change: Floats) -> tuple[Floats, Complexes]:
-        """Return frequencies, negative where imaginary, and eigenvectors. Translations come last."""
+        """Return frequencies, negative if imaginary, and eigenvectors; translations come last."""
         atoms = len(self._roots) // 3
         by_cell = np.zeros((self._phases.shape[1], atoms, 3, atoms, 3))
         by_cell[self._places] = change * self._units.to_thz**2
@@ -145,7 +145,7 @@ def solve(quartic: Quartic, dynamics: Dynamics, kelvins: float, start: Floats) -
             0.85 * floor,
         )
         frequencies, vectors = dynamics.modes(change)
-    inputs, residuals = [], []
+    inputs, residuals = list[Floats](), list[Floats]()
     for _ in range(_MOST_STEPS):
         residual = quartic(dynamics.covariances(frequencies, vectors, kelvins)) - change
         if np.linalg.norm(residual) <= _TOLERANCE * np.linalg.norm(change):

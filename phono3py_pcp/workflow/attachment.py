@@ -154,7 +154,7 @@ class Attachment:
             lambda: replace(
                 self_consistent(ph3, inputs.tensors[4], options["temperatures"], mesh, say),
                 phonon=None,
-            )  # type: ignore[arg-type]
+            )
         )
         say(str(replace(found, phonon=ph3)))
         try:

@@ -90,7 +90,7 @@ class SelfConsistentPhonons:
 
     def __str__(self) -> str:
         lines = [
-            f"Self-consistent phonons on {'x'.join(map(str, self.mesh))}. Optical frequencies at Gamma, THz:"
+            f"Self-consistent phonons on {_named(self.mesh)}. Optical frequencies at Gamma, THz:"
         ]
         for kelvins in None, *self.fc2:
             found = self.frequencies([0, 0, 0], kelvins)[0]
@@ -98,6 +98,10 @@ class SelfConsistentPhonons:
             values = " ".join(f"{own:7.3f}" for own in dict.fromkeys(optical.round(3)))
             lines.append(f"{'harmonic' if kelvins is None else f'{kelvins:g} K':>9} {values}")
         return "\n".join([*lines, *(f"{own:7g} K no stable solution" for own in self.failed)])
+
+
+def _named(mesh: Ints) -> str:
+    return "x".join(map(str, mesh))
 
 
 def tag_of(kelvins: float) -> str:
@@ -145,9 +149,7 @@ def self_consistent(
                 if found
                 else 0
             )
-            say(
-                f"Self-consistent phonons on {'x'.join(map(str, numbers))}: frequencies moved by {moved:.2%}."
-            )
+            say(f"Self-consistent phonons on {_named(numbers)}: frequencies moved by {moved:.2%}.")
         last, length = found, length * _GROWTH
         while (_mesh_of(ph3, length) == numbers).all():
             length *= _GROWTH
@@ -161,7 +163,8 @@ def self_consistent(
             break
     stable = {t: quartic.tensor(changes[t]) for t in sorted(changes) if found[t].min() > _IMAGINARY}
     if failed := tuple(sorted(set(kelvins) - set(stable))):
-        message = f"No stable self-consistent phonons were found at {', '.join(f'{t:g}' for t in failed)} K."
+        listed = ", ".join(f"{own:g}" for own in failed)
+        message = f"No stable self-consistent phonons were found at {listed} K."
         if not stable:
             raise PCPError(f"{message} The crystal may distort there, or fc4 may be too poor.")
         warnings.warn(f"{message} Those are left out.", PCPWarning, stacklevel=3)
@@ -175,7 +178,8 @@ def _on_mesh(
     earlier: Mapping[float, Floats],
     say: Say,
 ) -> dict[float, Floats]:
-    changes, start = {}, np.zeros((len(quartic.pairs), 3, 3))
+    changes = {}
+    start: Floats = np.zeros((len(quartic.pairs), 3, 3))
     with Progress("Self-consistent phonons", len(kelvins), shown=say is not silent) as progress:
         for own in kelvins:
             if (found := solve(quartic, dynamics, own, earlier.get(own, start))) is not None:

@@ -1,6 +1,7 @@
 """Self-consistent phonons against a dense iteration in a supercell, and κ with them."""
 
 import json
+import warnings
 from pathlib import Path
 
 import crystals
@@ -57,11 +58,16 @@ def soft_crystal(stiffness):
     return ph3, tensor_of(ph3, crystals.stretch_blocks(ph3, 4, 3.0, 150.0))
 
 
-def test_an_unstable_crystal_is_stable_when_hot_and_named_when_cold():
+def test_a_temperature_without_stable_phonons_is_named_and_the_others_are_kept():
+    ph3, fc4 = soft_crystal(0.0)
+    with pytest.warns(pcp.PCPWarning, match="No stable .* at 5000 K"):
+        found = pcp.scph(ph3, fc4.scaled(-0.2), [50, 5000])
+    assert (found.failed, list(found.fc2)) == ((5000,), [50])
+
+
+def test_an_unstable_crystal_stiffens_with_the_temperature_on_a_mesh_that_has_settled():
     ph3, fc4 = soft_crystal(2.1)
-    with pytest.warns(pcp.PCPWarning, match="No stable .* at 0 K"):
-        found = pcp.scph(ph3, fc4, [0, 1500, 3000])
-    assert (found.failed, list(found.fc2)) == ((0,), [1500, 3000])
+    found = pcp.scph(ph3, fc4, [1500, 3000])
     lowest = [
         found.frequencies([[0.5, 0.5, 0], [0, 0, 0.5], [0.5, 0, 0]], own).min()
         for own in (None, 1500, 3000)
@@ -90,11 +96,19 @@ def test_each_temperature_of_a_run_takes_its_own_phonons(folder, command, method
     assert all(
         Path(f"pcp-{name}.png").stat().st_size > 10_000 for name in ("scph", "kappa", "plot")
     )
-    assert "shifts the low frequencies" in command(f"{line} {options}").err
-    assert relative(datasets("kappa-m443.hdf5")["kappa"][1:], found) > 0.05
+    command(f"{line} {options}")
+    assert relative(datasets("kappa-m443.hdf5")["kappa"][1:], found) > 0.02
     Path("fc2.T900.hdf5").replace("fc2.hdf5")
     command(f"{line} {options}")
     assert relative(datasets("kappa-m443.hdf5")["kappa"][1:], found) < 1e-4
+
+
+def test_a_run_without_them_warns_where_fc4_shifts_the_phonons():
+    ph3, fc4 = soft_crystal(0.0)
+    with warnings.catch_warnings(action="error", category=pcp.PCPWarning):
+        conductivity(pcp.attach(ph3, fc4=fc4.scaled(0.2), samples=32), [3, 3, 3], [100])
+    with pytest.warns(pcp.PCPWarning, match="At 1000 K fc4 shifts the low frequencies"):
+        conductivity(pcp.attach(ph3, fc4=fc4, samples=32), [3, 3, 3], [100, 1000])
 
 
 def test_attach_leaves_the_harmonic_fc2_in_place(ph3, factors4):

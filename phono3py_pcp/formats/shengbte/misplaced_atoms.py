@@ -25,7 +25,11 @@ def repairs_of(tensor: ForceConstants, fits: Fits) -> list[tuple[int, Crystal]]:
     The usual slips are another cell, or failing that the mirror image of the site. Repairs that
     differ only in the origin count once.
     """
-    cell, offsets, found = tensor.crystal, _offsets_from_bonds(tensor), {}
+    cell, offsets, found = (
+        tensor.crystal,
+        _offsets_from_bonds(tensor),
+        dict[bytes, tuple[int, Crystal]](),
+    )
     for is_mirrored in False, True:
         for atom in () if found else _suspects(tensor):
             own = cell.positions[atom]
