@@ -1,12 +1,11 @@
-"""Dense meshes: the paper's series of HgTe, the main command, and the bound of sampled points."""
+"""Dense meshes: the main command, and the bound of sampled points."""
 
 from __future__ import annotations
 
-import json
 from pathlib import Path
 
 import numpy as np
-from common import COMMAND, conductivity, enter, header, load, measured, row, run_sections
+from common import conductivity, header, load, row, run_sections
 from plan import AUTO, BOTH, command, minute, summarise, written
 
 import phono3py_pcp as pcp
@@ -14,24 +13,12 @@ from phono3py_pcp.workflow.job import Job
 
 
 def speed() -> None:
-    """Whole commands with both orders."""
-    unit = minute()
-    header("case", "seconds", "minutes", "peak GB", "largest bound")
-    options = f"--ts 300 {AUTO} {BOTH} --meshes 100 150 200 250 --json series.json"
-    seconds, memory, log = measured([*COMMAND, "converge", enter("paper/HgTe"), *options.split()])
-    series = json.loads(Path("series.json").read_text())
-    bound = np.divide(series["errors"], series["kappa"]).max()
-    row(
-        "HgTe, 100³ to 250³",
-        f"{seconds:.0f}",
-        f"{seconds / unit:.1f}",
-        f"{memory:.1f}",
-        f"{bound:.2%}",
-    )
+    """The main command for silicon at 100³, with both orders. paper.py times HgTe's series."""
     seconds, memory, _ = command("paper/Si", [100] * 3, f"{AUTO} {BOTH}")
-    bound = written([100] * 3).stated_error.max()
-    row("Si, 100³", f"{seconds:.0f}", f"{seconds / unit:.1f}", f"{memory:.1f}", f"{bound:.2%}")
-    print(log[log.index("mesh 100") :])
+    found = written([100] * 3)
+    header("seconds", "minutes", "peak GB", "κ", "bound")
+    figures = f"{found.kappa[0, 0]:.2f}", f"{found.stated_error.max():.2%}"
+    row(f"{seconds:.0f}", f"{seconds / minute():.1f}", f"{memory:.1f}", *figures)
 
 
 def coverage() -> None:

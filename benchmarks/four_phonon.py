@@ -16,7 +16,6 @@ from common import (
     label,
     load,
     measured,
-    prepared_si4_command,
     row,
     run_sections,
     warm,
@@ -25,8 +24,8 @@ from phonopy.phonon.grid import get_grid_point_from_address
 
 import phono3py_pcp as pcp
 from phono3py_pcp.analysis.comparison import RateErrors, largest
-from phono3py_pcp.scattering.sampled.quartet_rates import CHANNELS
 
+CHANNELS = ("--", "+-", "++")
 NAMES = ("Si4", "MgO4", "ZnO4", "PbTe4")
 # FourPhonon's sampling run of Si4 at 12³, on a machine where phono3py took 4.7 s for Si at 11³.
 FOURPHONON_CPU_SECONDS, YARDSTICK_SECONDS = 560, 4.7
@@ -151,7 +150,7 @@ def cost() -> None:
         f"phono3py took {yardstick:.1f} s for Si at 11³, which scales FourPhonon to "
         f"{baseline:.0f} CPU seconds."
     )
-    header("fc4", "CPU seconds", "median noise", "pairs a grid point", "ratio to FourPhonon")
+    header("fc4", "CPU seconds", "median noise", "tuples a grid point", "ratio to FourPhonon")
     ph3 = load("Si4")
     fourth = factors(ph3, 48, FC4)
     variants = [
@@ -178,22 +177,5 @@ def cost() -> None:
             )
 
 
-def dense() -> None:
-    """The whole command for Si4 at 40³ with both orders, factors ready, default settings."""
-    command = prepared_si4_command(40)
-    seconds, memory, log = measured(command)
-    print(
-        f"{seconds:.0f} s, {memory:.2f} GB",
-        log[
-            log.rindex(
-                "Three-phonon processes"
-                if "Three-phonon processes" in log
-                else "Four-phonon rates:"
-            ) :
-        ].partition("---")[0],
-        sep="\n",
-    )
-
-
 if __name__ == "__main__":
-    run_sections(fit, references, defaults, sampling, cost, dense)
+    run_sections(fit, references, defaults, sampling, cost)

@@ -5,7 +5,6 @@ are there; without arguments, every step is run.
 """
 
 import json
-import re
 import sys
 import time
 from dataclasses import replace
@@ -18,11 +17,8 @@ from paper_page import DOCS, SETTINGS, fill_page, sign_picture
 
 import phono3py_pcp as pcp
 from phono3py_pcp.bridge.convert.harmonic import operations_of
-from phono3py_pcp.formats import kappa as kappa_file
 from phono3py_pcp.tensors.expansion import expand
 from phono3py_pcp.tensors.symmetry import atom_images, cartesian_rotation
-
-BOTH_ORDERS = f"phono3py.yaml --br --ts 300 --fc4 {FC4} --pcp-rank4 48".split()
 
 
 def fit_headline(name: str, rank: int) -> dict:
@@ -91,45 +87,28 @@ def modes() -> dict:
 
 
 def series() -> dict:
-    """Extrapolate HgTe with default settings."""
-    fit_headline("HgTe", 24)
-    words = [*COMMAND, "converge", *BOTH_ORDERS, "--pcp-rank", 24, "--meshes", 12, 16, 20, 26, 32]
-    measured([*words, "--json", "series.json", "--plot", DOCS / "images" / "paper-series.png"])
+    """Extrapolate HgTe with default settings, up to the paper's densest mesh."""
+    words = [
+        *COMMAND,
+        "converge",
+        enter("paper/HgTe"),
+        "--ts",
+        300,
+        "--fc4",
+        FC4,
+        "--pcp-rank",
+        "auto",
+    ]
+    words += ["--meshes", 100, 150, 200, 250, "--json", "series.json"]
+    seconds, memory, _ = measured([*words, "--plot", DOCS / "images" / "paper-series.png"])
     sign_picture("paper-series.png")
-    return json.loads(Path("series.json").read_text())
-
-
-def run_silicon(mesh: int, rank: int | str) -> dict:
-    """Run the command on both orders, with the factors ready and default sampling."""
-    fit_headline("Si", 24)
-    words = [*COMMAND, *BOTH_ORDERS, "--pcp-rank", rank, "--mesh", *[mesh] * 3]
-    seconds, memory, output = measured(words)
-    result = kappa_file.read(Path(f"kappa-m{mesh}{mesh}{mesh}.hdf5"))
-    return {
-        "mesh": mesh,
-        "rank": result.rank,
-        "seconds": seconds,
-        "three_phonon_seconds": float(re.findall(r"Time: three-phonon ([\d.]+)", output)[0]),
-        "memory": memory,
-        "kappa": result.kappa[0, 0],
-        "bound": result.stated_error.max(),
-    }
-
-
-def dense() -> list[dict]:
-    """Run silicon on two dense meshes, with the vertex that `auto` takes."""
-    return [run_silicon(mesh, "auto") for mesh in (52, 100)]
-
-
-def dense_compressed() -> list[dict]:
-    """Run the denser one at the paper's rank."""
-    return [run_silicon(100, 24)]
+    return json.loads(Path("series.json").read_text()) | {"whole": seconds, "memory": memory}
 
 
 def main() -> None:
     """Run the steps, and fill the page."""
     steps = {name: lambda name=name: material(name) for name in SETTINGS} | {
-        f.__name__: f for f in (modes, series, dense, dense_compressed)
+        f.__name__: f for f in (modes, series)
     }
     (WORK / "paper").mkdir(parents=True, exist_ok=True)
     for name in [word for word in sys.argv[1:] or steps if word != "page"]:

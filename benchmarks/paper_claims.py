@@ -1,7 +1,6 @@
 """The paper's claims on one material: κ, rates and losses at its ranks, and at others."""
 
 from pathlib import Path
-from unittest.mock import patch
 
 import numpy as np
 from common import FC4, conductivity, factors, kappa_errors, load
@@ -15,9 +14,8 @@ from phono3py_pcp.devices import torch_device
 from phono3py_pcp.parallel.communicator import Communicator
 from phono3py_pcp.parallel.workers import Workers
 from phono3py_pcp.scattering.coupling import Coupling
-from phono3py_pcp.scattering.sampled import quartet_rates as four_phonon
 from phono3py_pcp.transport.evaluation import Evaluator
-from phono3py_pcp.transport.plan import planned_samples
+from phono3py_pcp.transport.plan import make_plan
 from phono3py_pcp.transport.rates import rates_of
 
 PROCESSES = 5e4  # sampled for each mode and order; every rank sees the same ones
@@ -52,9 +50,10 @@ class Experiment:
         """Return the sum of the rates of models or uncompressed tensors."""
         for tensor in (tensor for tensor in tensors if tensor not in self._known):
             calculation, settings = self._report.calculation, self._report.settings
-            rates = rates_of(Coupling(tensor), calculation.integration, settings)
-            samples = planned_samples(tensor.order, calculation, settings)
-            found = Evaluator(rates, calculation, Workers(Communicator()))(samples)
+            couplings = {tensor.order: Coupling(tensor)}
+            samples = make_plan(couplings, calculation, settings).samples[tensor.order]
+            rates = rates_of(Coupling(tensor), calculation.integration, settings, samples)
+            found = Evaluator(rates, calculation, Workers(Communicator()), "")(samples)
             self._known[tensor] = (found if tensor.order == 3 else found.without_negatives()).gamma[
                 0, 0
             ]
@@ -98,8 +97,6 @@ def nearest_to_meet_loss(ph3, start: pcp.Factors) -> pcp.Factors:
     return found
 
 
-# No error bars are needed here, and one pair of ZrO2 already holds 46,656 processes a mode.
-@patch.object(four_phonon, "REPLICAS", 2)
 def measure(name: str) -> dict:
     """Return the figures of one material, and store its rates for the picture."""
     ph3, ranks = load(f"paper/{name}"), {3: SETTINGS[name][0], 4: 48}

@@ -91,7 +91,7 @@ def material_tables(found: dict) -> dict[str, str]:
                 "entries of fc3 (paper)",
                 "fit of fc3",
                 "fit of fc4",
-                "κ, both orders",
+                "rates of both orders",
                 "κ, three-phonon only",
                 "κ, both",
             ],
@@ -125,41 +125,20 @@ def other_tables(found: dict) -> dict[str, str]:
             rows,
         )
     if own := found.get("series"):
+        runs = zip(own["meshes"], own["kappa"], own["errors"], own["seconds"], strict=True)
         rows = [
-            [f"{mesh[0]}³", f"{kappa[0][0]:.3f}", f"{seconds:.0f}"]
-            for mesh, kappa, seconds in zip(
-                own["meshes"], own["kappa"], own["seconds"], strict=True
-            )
+            [
+                f"{mesh[0]}³",
+                f"{kappa[0][0]:.4f}",
+                f"{bound[0][0] / kappa[0][0]:.2%}",
+                f"{seconds:.0f}",
+            ]
+            for mesh, kappa, bound, seconds in runs
         ]
-        rows.append(
-            ["extrapolated", f"{own['limit'][0][0]:.3f} ± {own['uncertainty'][0][0]:.3f}", ""]
-        )
-        tables["series"] = table(["mesh", "κ", "seconds"], rows)
-    if "dense" in found:
-        tables["dense"] = dense_table(found["dense"] + found.get("dense_compressed", []))
+        limit = f"{own['limit'][0][0]:.3f} ± {own['uncertainty'][0][0]:.3f}"
+        rows.append(["limit", limit, "", f"{own['whole']:.0f} in all, {own['memory']:.1f} GB"])
+        tables["series"] = table(["mesh", "κ", "bound", "seconds"], rows)
     return tables
-
-
-def dense_table(runs: list[dict]) -> str:
-    """Return the runs of silicon, and an estimate for 250³ from the first two."""
-    rows = [
-        [
-            f"{run['mesh']}³",
-            run["rank"],
-            f"{run['seconds'] / 60:.1f}",
-            f"{run['memory']:.2f}",
-            f"{run['kappa']:.2f}",
-            f"{run['bound']:.2%}",
-        ]
-        for run in runs
-    ]
-    small, large = runs[:2]
-    growth, third = (250 / large["mesh"]) ** 3, large["three_phonon_seconds"]
-    seconds = third * growth ** (4 / 3) + (large["seconds"] - third) * growth
-    slope = (large["memory"] - small["memory"]) / (large["mesh"] ** 3 - small["mesh"] ** 3)
-    memory = large["memory"] + slope * (250**3 - large["mesh"] ** 3)
-    rows.append(["250³, estimated", large["rank"], f"{seconds / 60:.0f}", f"{memory:.1f}", "", ""])
-    return table(["mesh", "rank of fc3", "minutes", "peak GB", "κ", "stated bound"], rows)
 
 
 def sign_picture(name: str) -> None:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import re
-from functools import cache
+import time
 from pathlib import Path
 
 import numpy as np
@@ -48,11 +48,13 @@ def written(mesh: list[int]) -> kappa_file.Conductivity:
     return kappa_file.read(Path(f"kappa-m{''.join(map(str, mesh))}.hdf5"))
 
 
-@cache
 def minute() -> float:
     """Return the seconds of phono3py's three-phonon run of ZrO2 at 6³, and compile the kernels."""
-    command("paper/Si", [28] * 3, f"{AUTO} {BOTH}")
-    seconds = command("paper/ZrO2", [6] * 3, "")[0]
+    stored = WORK / "minute.txt"  # the scripts of one sitting share it
+    if not stored.exists() or time.time() - stored.stat().st_mtime > 3600:
+        command("paper/Si", [28] * 3, f"{AUTO} {BOTH}")
+        stored.write_text(str(command("paper/ZrO2", [6] * 3, "")[0]))
+    seconds = float(stored.read_text())
     print(f"\nA minute, phono3py's run of ZrO2 at 6³, is {seconds:.1f} s.")
     return seconds
 
@@ -72,7 +74,7 @@ def speed() -> None:
     for name, size in PAPER_MESHES.items():
         report(name, f"paper/{name}", [size] * 3, f"{AUTO} {BOTH}")
     report("ZrO2, `full`", "paper/ZrO2", [10] * 3, f"--pcp-rank full {BOTH}")
-    report("ZrO2, third order, `full`", "paper/ZrO2", [10] * 3, "--pcp-rank full")
+    report("ZrO2, third order", "paper/ZrO2", [10] * 3, AUTO)
     write_large_cell()
     report("ZrO2 as 48 atoms, third order", None, [5, 5, 10], AUTO)
 
@@ -115,12 +117,12 @@ def choices() -> None:
     header("data", "mesh", "orders", "`auto`", "`full`", "a fixed rank", "`auto` over the best")
     cases = [
         ("Si", [19] * 3, 24, None),
-        ("Si", [40] * 3, 24, None),
+        ("Si", [32] * 3, 24, None),
         ("AlN", [15, 15, 9], 48, None),
         ("paper/TiNiSn", [15] * 3, 24, None),
         ("Si4", [12] * 3, 24, 48),
         ("PbTe4", [10] * 3, 24, 48),
-        ("PbTe4", [24] * 3, 24, 48),
+        ("PbTe4", [20] * 3, 24, 48),
     ]
     for name, mesh, rank, rank4 in cases:
         options = [AUTO, "--pcp-rank full", f"--pcp-rank {rank}"]

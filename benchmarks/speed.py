@@ -14,7 +14,6 @@ from pathlib import Path
 import numpy as np
 from common import (
     COMMAND,
-    FC4,
     ROOT,
     conductivity,
     enter,
@@ -53,8 +52,7 @@ def side_by_side(name: str) -> None:
         "phono3py": [],
         f"rank {rank}, fitted now": ["--pcp-rank", rank],
         f"rank {rank}, stored": ["--pcp-rank", rank],
-        f"rank {rank}, stored, check off": ["--pcp-rank", rank, "--pcp-tolerance", "off"],
-        "full": ["--pcp-rank", "full"],
+        "auto": ["--pcp-rank", "auto"],
     }
     Path("pcp-fc3.hdf5").unlink(missing_ok=True)
     if name.startswith("paper/"):  # paper.py times this long fit
@@ -238,21 +236,6 @@ def peak() -> None:
             weights + 8 * bands * (bands * (cells * slots + pairs) + hits),
             runs[1].pcp.seconds["three-phonon"],
         )
-
-    ph3, sigma, samples = load("Si4"), 0.2, 1024
-    result = warm(
-        pcp.attach(ph3, fc4=factors(ph3, 48, FC4), sigma4=sigma, samples=samples, tolerance=None),
-        [12] * 3,
-    )[0]
-    random = np.random.default_rng(0)
-    f0, f1, f2, f3 = random.choice(ph3.phph_interaction.phonons.frequencies.ravel(), (4, 10**6))
-    reach = sigma * np.sqrt(-2 * np.log(0.15 * random.random(len(f0))))
-    hits = 6**4 * sum(
-        np.mean(np.abs(gap) < reach)
-        for gap in (f0 - f1 - f2 - f3, f0 + f1 - f2 - f3, f0 + f1 + f2 - f3)
-    )
-    operations = 8 * 48 * (6 * hits + 12 * 2 * 6**2) * samples * len(result.grid_points)
-    report("four-phonon, PCP", "Si4", operations, result.pcp.seconds["four-phonon"])
 
 
 def ranks() -> None:

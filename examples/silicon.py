@@ -1,69 +1,92 @@
 """Silicon from the Tersoff potential: κ and its time, beside uncompressed phono3py.
 
-    python examples/silicon.py [--mesh 15] [--folder build/silicon]
+    python examples/silicon.py [--mesh 11] [--folder build/silicon]
 
 It leaves phono3py.yaml, fc2.hdf5, fc3.hdf5 and FORCE_CONSTANTS_4TH.xz in the folder, where
-the commands of the README can then be tried.
+the commands of the manual can then be tried, and the same crystal in ShengBTE's files.
 """
 
 from __future__ import annotations
 
 import argparse
+import os
 import time
 from pathlib import Path
 
 import numpy as np
 from phono3py import Phono3py
 from phono3py.file_IO import write_fc2_to_hdf5, write_fc3_to_hdf5
-from tersoff import silicon
+from phonopy.file_IO import write_FORCE_CONSTANTS
+from phonopy.harmonic.force_constants import compact_fc_to_full_fc
+from tersoff import LATTICE_CONSTANT, silicon
 
 import phono3py_pcp as pcp
 
+TEMPERATURES = [100, 200, 300, 400, 600, 800, 1000]
+CONTROL = f"""&allocations nelements=1, natoms=2, ngrid(:)=11 11 11 /
+&crystal
+  lfactor={LATTICE_CONSTANT / 10},
+  lattvec(:,1)=0 0.5 0.5, lattvec(:,2)=0.5 0 0.5, lattvec(:,3)=0.5 0.5 0,
+  elements="Si", types=1 1, positions(:,1)=0 0 0, positions(:,2)=0.25 0.25 0.25, scell(:)=3 3 3
+/
+&parameters T=300, scalebroad=0.5 /
+&flags nonanalytic=.FALSE., isotopes=.FALSE. /
+"""
 
-def conductivity(ph3: Phono3py, mesh: int) -> tuple[float, float]:
+
+def conductivity(ph3: Phono3py, mesh: int, **options: object) -> tuple[float, float]:
     """Return κ at 300 K and the seconds that it took."""
     ph3.mesh_numbers = [mesh] * 3
     start = time.perf_counter()
     ph3.init_phph_interaction()
-    ph3.run_thermal_conductivity(temperatures=[300])
-    return ph3.thermal_conductivity.kappa[0, 0, 0], time.perf_counter() - start
+    ph3.run_thermal_conductivity(temperatures=TEMPERATURES, **options)
+    kappa = ph3.thermal_conductivity.kappa[0, TEMPERATURES.index(300), 0]
+    return kappa, time.perf_counter() - start
 
 
 def write_files(ph3: Phono3py, fc4: np.ndarray, folder: Path) -> None:
     """Write the input of the command."""
-    folder.mkdir(parents=True, exist_ok=True)
+    (folder / "shengbte").mkdir(parents=True, exist_ok=True)
     ph3.save(folder / "phono3py.yaml")
     write_fc2_to_hdf5(ph3.fc2, folder / "fc2.hdf5", p2s_map=ph3.primitive.p2s_map)
     write_fc3_to_hdf5(ph3.fc3, filename=folder / "fc3.hdf5", p2s_map=ph3.primitive.p2s_map)
-    (folder / "FORCE_CONSTANTS_4TH.xz").unlink(missing_ok=True)
-    pcp.export(ph3, fc4, folder / "FORCE_CONSTANTS_4TH.xz")
+    for name, tensor in {
+        "FORCE_CONSTANTS_4TH.xz": fc4,
+        "shengbte/FORCE_CONSTANTS_4TH": fc4,
+        "shengbte/FORCE_CONSTANTS_3RD": ph3.fc3,
+    }.items():
+        (folder / name).unlink(missing_ok=True)
+        pcp.export(ph3, tensor, folder / name)
+    write_FORCE_CONSTANTS(
+        compact_fc_to_full_fc(ph3.primitive, ph3.fc2), folder / "shengbte/FORCE_CONSTANTS_2ND"
+    )
+    (folder / "shengbte/CONTROL").write_text(CONTROL)
 
 
 def main() -> None:
-    """Compress, compute and print."""
+    """Compute, print and draw."""
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
-    parser.add_argument("--mesh", type=int, default=15)
+    parser.add_argument("--mesh", type=int, default=11)
     parser.add_argument("--folder", type=Path, default="build/silicon")
     args = parser.parse_args()
 
     ph3, fc4 = silicon()
     write_files(ph3, fc4, args.folder)
-    print(f'Force constants of Tersoff silicon are in "{args.folder}".\n')
-    factors3 = pcp.compress(ph3, rank=24, verbose=True)
-    factors4 = pcp.compress(ph3, fc4, rank=24, verbose=True)
+    os.chdir(args.folder)
+    print(f'Force constants of Tersoff silicon are in "{args.folder}".')
+    print("Compiling the kernels, which takes a while only the first time ...", flush=True)
+    conductivity(pcp.attach(ph3, "auto", fc4=fc4), 3)
 
-    print("\nCompiling the kernels, which takes a while only the first time ...", flush=True)
-    conductivity(pcp.attach(ph3, factors3, fc4=factors4), 4)
-
-    print(f"\nkappa at 300 K on a {args.mesh}x{args.mesh}x{args.mesh} mesh")
-    print(f"{'':34}{'W/(m K)':>8}{'seconds':>9}{'stated error':>14}")
-    for label, fourth in ("phono3py-pcp", None), ("phono3py-pcp, with four phonons", factors4):
-        kappa, seconds = conductivity(pcp.attach(ph3, factors3, fc4=fourth), args.mesh)
-        error = ph3.thermal_conductivity.pcp.kappa_error.max()
-        print(f"{label:34}{kappa:8.2f}{seconds:9.2f}{error:14.2%}", flush=True)
+    rows = {"phono3py-pcp, with four phonons": conductivity(ph3, args.mesh, write_kappa=True)}
+    print(ph3.thermal_conductivity.pcp_summary)
+    pcp.plot(f"kappa-m{str(args.mesh) * 3}.hdf5", output="kappa.png")
+    print(f'The picture is "{args.folder / "kappa.png"}".')
+    rows["phono3py-pcp, three phonons"] = conductivity(pcp.attach(ph3, "auto"), args.mesh)
     pcp.detach(ph3)
-    kappa, seconds = conductivity(ph3, args.mesh)
-    print(f"{'phono3py, uncompressed':34}{kappa:8.2f}{seconds:9.2f}")
+    rows["phono3py, three phonons"] = conductivity(ph3, args.mesh)
+    print(f"\n{f'kappa at 300 K, mesh {args.mesh}^3':34}{'W/(m K)':>8}{'seconds':>9}")
+    for label, (kappa, seconds) in rows.items():
+        print(f"{label:34}{kappa:8.2f}{seconds:9.2f}")
 
 
 if __name__ == "__main__":

@@ -1,13 +1,14 @@
 """Generate the force constants in this folder from a machine-learned potential.
 
-    pip install calorine hiphive sevenn && pip install --no-deps NepTrainKit==2.5.4
+    pip install calorine sevenn && pip install --no-deps NepTrainKit==2.5.4
     python examples/paper/generate.py [MATERIAL ...]
 
 None of these is a dependency of phono3py-pcp. The forces are not DFT; docs/paper.md says how the
 potential of each material was chosen. There are no Born charges. fc2 and fc3 come from finite
 displacements, and symfc cuts fc3 to its range under the sum rule. For fc4, random displacements
-u are evaluated with both signs: the odd part of the forces, less its linear part taken from
-u / 4, is fitted by hiphive.
+u are evaluated with both signs: `force_constants` fits the odd part of the forces. The stored fc4
+were fitted to the same displacements by hiphive, so a new fit differs slightly. Remove a material's
+FORCE_CONSTANTS_4TH.xz first: it is not replaced.
 """
 
 from __future__ import annotations
@@ -16,8 +17,8 @@ import sys
 from collections.abc import Callable
 from dataclasses import dataclass
 from importlib.metadata import distribution
-from itertools import permutations
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from ase import Atoms
@@ -28,16 +29,13 @@ from ase.filters import FrechetCellFilter
 from ase.optimize import BFGS
 from ase.spacegroup import crystal
 from calorine.calculators import CPUNEP
-from hiphive import ClusterSpace, ForceConstantPotential
-from hiphive.force_constant_model import ForceConstantModel
 from phono3py import Phono3py
 from phono3py.file_IO import write_fc2_to_hdf5, write_fc3_to_hdf5
 from phonopy import Phonopy
 from phonopy.structure.atoms import PhonopyAtoms
 from sevenn.calculator import SevenNetCalculator
 
-from phono3py_pcp.bridge.convert.harmonic import supercell_of
-from phono3py_pcp.formats.shengbte import anharmonic as shengbte
+import phono3py_pcp as pcp
 
 # Å along each axis: about thermal, as in the paper. The potentials are rough on smaller scales.
 RMS_DISPLACEMENT = 0.08
@@ -148,26 +146,11 @@ def cubic(ph3: Phono3py, forces: Forces, cutoff: float) -> np.ndarray:
     return ph3.fc3
 
 
-def quartic(ph3: Phono3py, forces: Forces, displacements: np.ndarray, cutoff: float) -> dict:
-    """Fit fc4 to the cubic part of the odd forces; return its blocks by supercell atoms."""
-    space = ClusterSpace(to_ase(ph3.primitive), [cutoff] * 3)
-    supercell = to_ase(ph3.supercell)
-    model = ForceConstantModel(supercell, space)
-    columns = space.get_parameter_indices(4)
-    matrix = np.vstack([model.get_fit_matrix(u)[:, columns] for u in displacements])
-    odd = [
-        (forces(u) - forces(-u)) / 2 - 2 * (forces(u / 4) - forces(-u / 4)) for u in displacements
-    ]
-    target = np.ravel(odd) * 16 / 15
-    parameters = np.zeros(space.n_dofs)
-    parameters[columns] = np.linalg.lstsq(matrix, target)[0]
-    residual = np.linalg.norm(matrix @ parameters[columns] - target) / np.linalg.norm(target)
-    print(f"  fc4: {len(columns)} parameters leave {residual:.0%} of {len(target)} cubic forces")
-    constants = ForceConstantPotential(space, parameters).get_force_constants(supercell)
-    own = set(ph3.primitive.p2s_map)
-    clusters = [cluster for cluster in constants.get_fc_dict(order=4) if own & set(cluster)]
-    orderings = {atoms for cluster in clusters for atoms in permutations(cluster)}
-    return {atoms: constants[atoms] for atoms in orderings if atoms[0] in own}
+def quartic(ph3: Phono3py, forces: Forces, displacements: np.ndarray, cutoff: float) -> Any:
+    """Fit fc4 to the odd part of the forces, beside an fc2 that takes up what is linear."""
+    odd = np.array([(forces(u) - forces(-u)) / 2 for u in displacements])
+    options = {"cutoffs": [cutoff] * 2, "refit_fc2": True, "verbose": True}
+    return pcp.force_constants(ph3, (displacements, odd), **options).tensors[4]
 
 
 def generate(name: str) -> None:
@@ -175,6 +158,8 @@ def generate(name: str) -> None:
     print(name, flush=True)
     material, folder = MATERIALS[name], Path(__file__).parent / name
     folder.mkdir(exist_ok=True)
+    if (folder / "FORCE_CONSTANTS_4TH.xz").exists():
+        raise SystemExit(f"Remove {folder}/FORCE_CONSTANTS_4TH.xz first.")
     potential = material.potential()
     ph3 = Phono3py(
         relaxed(material.atoms, potential),
@@ -194,11 +179,8 @@ def generate(name: str) -> None:
 
     shape = (material.fc4_snapshots, len(ph3.supercell), 3)
     snapshots = np.random.default_rng(0).normal(0, RMS_DISPLACEMENT, shape)
-    blocks = quartic(ph3, forces, snapshots, material.fc4_cutoff)
-    indices = np.array(list(blocks))
-    indices[:, 0] = [ph3.primitive.p2p_map[atom] for atom in indices[:, 0]]
-    fc4 = supercell_of(ph3).unfold(indices, np.array(list(blocks.values())).round(9))
-    shengbte.write(folder / "FORCE_CONSTANTS_4TH.xz", fc4, digits=8)
+    fc4 = quartic(ph3, forces, snapshots, material.fc4_cutoff)
+    pcp.export(ph3, fc4, folder / "FORCE_CONSTANTS_4TH.xz")
 
 
 if __name__ == "__main__":

@@ -103,7 +103,7 @@ def import_calculation(
         ph3 = harmonic_of(found)
     elif paths and (yaml := find_file(paths[0].parent, ["phonopy_params.yaml"])):
         ph3 = forces.harmonic_crystal(forces.load(yaml), uses_own_forces=False)
-        found = replace(found, sources={**found.sources, "fc2": yaml.name, "cell": yaml.name})
+        found = replace(found, sources={**found.sources, "fc2": yaml.name})
     else:
         raise PCPError(f"This {found.code} calculation has no fc2, or its file has another name.")
     tensors = {}
