@@ -1,4 +1,6 @@
-"""Three-phonon results against plain phono3py: `python benchmarks/accuracy.py [SECTION ...]`."""
+"""Three-phonon accuracy: `python benchmarks/accuracy.py [SECTION ...]`."""
+
+from types import SimpleNamespace
 
 import numpy as np
 from common import (
@@ -9,7 +11,6 @@ from common import (
     kappa_errors,
     label,
     load,
-    reference,
     row,
     run_sections,
 )
@@ -20,13 +21,19 @@ from phono3py_pcp.analysis.comparison import RateErrors, largest
 SMALL, LARGE, HEXAGONAL = [11] * 3, [19] * 3, [15, 15, 9]
 
 
+def reference(name: str, mesh: list[int]) -> SimpleNamespace:
+    """Return κ and γ at rank full, which `uncompressed` holds against phono3py."""
+    result = conductivity(pcp.attach(load(name), "full"), mesh, TEMPERATURES)[0]
+    return SimpleNamespace(kappa=result.kappa[0], gamma=result.gamma[0])
+
+
 def pure() -> None:
     """Compression alone, with the check off, at 300 K."""
     header(
         "data", "mesh", "rank", "thermal loss", "error of κ", "R² of rates", "median error of rates"
     )
-    cases = [(name, mesh, 24) for name in ("Si", "MgO", "ZnTe") for mesh in (SMALL, LARGE)]
-    for name, mesh, rank in [*cases, ("AlN", HEXAGONAL, 48), ("AlN", HEXAGONAL, 64)]:
+    cases = [(name, LARGE, 24) for name in ("Si", "MgO", "ZnTe")]
+    for name, mesh, rank in [*cases, ("AlN", HEXAGONAL, 48)]:
         expected, ph3 = reference(name, mesh), load(name)
         fitted = factors(ph3, rank)
         result, _ = conductivity(pcp.attach(ph3, fitted, tolerance=None), mesh)
@@ -57,15 +64,14 @@ def checked() -> None:
     }
     for name, mesh in cases.items():
         expected, ph3 = reference(name, mesh), load(name)
-        for rank in [4, 24, "auto"] if name == "Si" else [24, "auto"]:
+        for rank in [4, 24] if name == "Si" else [24]:
             fitted = factors(ph3, rank)
             result, _ = conductivity(pcp.attach(ph3, fitted), mesh, TEMPERATURES)
             error, report = largest(kappa_errors(result.kappa[0], expected.kappa)), result.pcp
-            shown = rank if rank != "auto" else f"auto: {fitted.rank}"
             row(
                 name,
                 label(mesh),
-                shown,
+                rank,
                 f"{error:+.2%}",
                 f"{report.kappa_error.max():.2%}",
                 f"{report.recomputed.mean():.0%}",

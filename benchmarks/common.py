@@ -8,6 +8,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +17,6 @@ import phono3py
 from phono3py import Phono3py
 
 import phono3py_pcp as pcp
-from phono3py_pcp.formats import kappa as kappa_file
 
 ROOT = Path(__file__).resolve().parents[1]
 SHARED, PAPER, WORK = (
@@ -27,6 +27,13 @@ SHARED, PAPER, WORK = (
 FC4 = "FORCE_CONSTANTS_4TH.xz"
 TEMPERATURES = [100, 300, 1000]
 COMMAND = [sys.executable, "-m", "phono3py_pcp"]
+# A process inherits its parent's peak memory, so a small one starts what is measured.
+_LAUNCHER = """
+import os, sys, time
+start = time.perf_counter()
+_, status, usage = os.wait4(os.posix_spawn(sys.argv[1], sys.argv[1:], os.environ), 0)
+print(status, time.perf_counter() - start, usage.ru_maxrss)
+"""
 
 
 def enter(name: str) -> str:
@@ -60,7 +67,7 @@ def factors(
     path = Path("-".join(map(str, [f"factors{tensor.order}", rank, *options.values()])) + ".hdf5")
     if not path.exists():
         pcp.compress(ph3, tensor, rank=rank, verbose=False, **options).save(path)
-    return pcp.Factors(**vars(pcp.load(path)) | {"source": tensor})
+    return replace(pcp.load(path), source=tensor)
 
 
 def prepared_si4_command(size: int) -> list[str]:
@@ -91,27 +98,19 @@ def warm(
     return conductivity(ph3, mesh, temperatures, **options)
 
 
-def reference(name: str, mesh: Sequence[int]) -> kappa_file.Conductivity:
-    """Return plain phono3py's result at `TEMPERATURES`, computed only the first time."""
-    yaml, suffix = enter(name), f"m{''.join(map(str, mesh))}.hdf5"
-    if not Path(f"reference-{suffix}").exists():
-        words = [yaml, "--br", "--mesh", *mesh, "--ts", *TEMPERATURES]
-        subprocess.run([*COMMAND, *map(str, words)], check=True, capture_output=True)
-        Path(f"kappa-{suffix}").rename(f"reference-{suffix}")
-    return kappa_file.read(Path(f"reference-{suffix}"))
-
-
 def measured(words: Sequence[Any], **environment: str) -> tuple[float, float, str]:
     """Run a process; return its seconds, its peak memory in GB, and its output."""
-    start = time.perf_counter()
-    with subprocess.Popen(
-        list(map(str, words)), stdout=subprocess.PIPE, text=True, env=os.environ | environment
-    ) as process:
-        output = process.stdout.read()
-        _, status, usage = os.wait4(process.pid, 0)
+    done = subprocess.run(
+        [sys.executable, "-S", "-c", _LAUNCHER, *map(str, words)],
+        stdout=subprocess.PIPE,
+        text=True,
+        env=os.environ | environment,
+    )
+    output, _, figures = done.stdout.rstrip().rpartition("\n")
+    status, seconds, kilobytes = map(float, figures.split())
     if status:
         raise SystemExit(f"{words} failed:\n{output[-2000:]}")
-    return time.perf_counter() - start, usage.ru_maxrss * 1024 / 1e9, output
+    return seconds, kilobytes * 1024 / 1e9, output
 
 
 def kappa_errors(kappa: np.ndarray, expected: np.ndarray) -> np.ndarray:

@@ -7,7 +7,6 @@ are there; without arguments, every step is run.
 import json
 import sys
 import time
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -16,9 +15,6 @@ from paper_claims import measure
 from paper_page import DOCS, SETTINGS, fill_page, sign_picture
 
 import phono3py_pcp as pcp
-from phono3py_pcp.bridge.convert.harmonic import operations_of
-from phono3py_pcp.tensors.expansion import expand
-from phono3py_pcp.tensors.symmetry import atom_images, cartesian_rotation
 
 
 def fit_headline(name: str, rank: int) -> dict:
@@ -39,48 +35,20 @@ def material(name: str) -> dict:
     return fit_headline(name, SETTINGS[name][0]) | measure(name)
 
 
-def threefold_overlap(ph3, model) -> float:
-    """Return how well the best threefold rotation maps the one term onto itself, from 0 to 1."""
-    tensor, operations, best = expand(model), operations_of(ph3), 0.0
-    for rotation, translation in zip(operations.rotations, operations.translations, strict=True):
-        if np.trace(rotation) == 0 and np.linalg.det(rotation) > 0:
-            atoms, shifts = atom_images(tensor.crystal, rotation, translation)
-            turn, cells = (
-                cartesian_rotation(tensor.crystal, rotation),
-                tensor.cells @ rotation.T + shifts[tensor.atoms],
-            )
-            values = np.einsum(
-                "ai,bj,ck,nijk->nabc", turn, turn, turn, tensor.values, optimize=True
-            )
-            best = max(
-                best,
-                1
-                - tensor.distance_from(
-                    tensor.from_blocks(tensor.crystal, atoms[tensor.atoms], cells, values)
-                ),
-            )
-    return best
-
-
 def modes() -> dict:
     """Inspect silicon at rank 24 and at rank 1."""
-    ph3 = load("paper/Si")
-    figures = {}
+    ph3, figures = load("paper/Si"), {}
     for metric in "thermal", "frobenius":
         inspection = pcp.inspect(ph3, factors(ph3, 24, metric=metric), curve=metric == "frobenius")
-        single = factors(ph3, 1, metric=metric)
-        overlaps = np.abs(
-            np.einsum("isa,jsa->ij", *[single.model.modes[0]] * 2)[np.triu_indices(3, 1)]
-        )
+        single = pcp.inspect(ph3, factors(ph3, 1, metric=metric), curve=False)
+        vectors = single.term(0)[2].reshape(3, -1)
         figures[metric] = {
             "symmetry": inspection.symmetry_losses.max(),
-            "threefold": 1 - threefold_overlap(ph3, single.model),
-            "overlaps": overlaps.tolist(),
+            "threefold": single.symmetry_losses[np.equal(single.symbols, "3")].min(),
+            "overlaps": np.abs(vectors @ vectors.T)[np.triu_indices(3, 1)].tolist(),
         }
     inspection.plot(DOCS / "images" / "paper-inspect.png", terms=0)
-    replace(inspection, factors=single).plot(
-        DOCS / "images" / "paper-modes.png", terms=1, panels=False
-    )
+    single.plot(DOCS / "images" / "paper-modes.png", terms=1, panels=False)
     sign_picture("paper-inspect.png")
     sign_picture("paper-modes.png")
     return figures
@@ -88,18 +56,8 @@ def modes() -> dict:
 
 def series() -> dict:
     """Extrapolate HgTe with default settings, up to the paper's densest mesh."""
-    words = [
-        *COMMAND,
-        "converge",
-        enter("paper/HgTe"),
-        "--ts",
-        300,
-        "--fc4",
-        FC4,
-        "--pcp-rank",
-        "auto",
-    ]
-    words += ["--meshes", 100, 150, 200, 250, "--json", "series.json"]
+    options = f"--ts 300 --fc4 {FC4} --pcp-rank auto --meshes 100 150 200 250 --json series.json"
+    words = [*COMMAND, "converge", enter("paper/HgTe"), *options.split()]
     seconds, memory, _ = measured([*words, "--plot", DOCS / "images" / "paper-series.png"])
     sign_picture("paper-series.png")
     return json.loads(Path("series.json").read_text()) | {"whole": seconds, "memory": memory}

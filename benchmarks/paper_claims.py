@@ -3,20 +3,10 @@
 from pathlib import Path
 
 import numpy as np
-from common import FC4, conductivity, factors, kappa_errors, load
+from common import FC4, conductivity, factors, load
 from paper_page import LEAST_COMPRESSION, MOST_LOSS, PUBLISHED, RANKS3, RANKS4, SETTINGS
 
 import phono3py_pcp as pcp
-from phono3py_pcp.analysis.comparison import RateErrors, largest
-from phono3py_pcp.bridge.convert.harmonic import phonon_solver
-from phono3py_pcp.compression.fitter import Fitter
-from phono3py_pcp.devices import torch_device
-from phono3py_pcp.parallel.communicator import Communicator
-from phono3py_pcp.parallel.workers import Workers
-from phono3py_pcp.scattering.coupling import Coupling
-from phono3py_pcp.transport.evaluation import Evaluator
-from phono3py_pcp.transport.plan import make_plan
-from phono3py_pcp.transport.rates import rates_of
 
 PROCESSES = 5e4  # sampled for each mode and order; every rank sees the same ones
 THZ_PER_MEV = 0.241799
@@ -29,62 +19,49 @@ class Experiment:
     """A material at the paper's mesh and Gaussian. Each order's rates are computed apart."""
 
     def __init__(self, name: str, third: pcp.Factors, fourth: pcp.Factors) -> None:
-        ph3, (_, mesh, smearing, _) = load(f"paper/{name}"), SETTINGS[name]
-        bands, sigma = 3 * len(ph3.primitive), smearing * THZ_PER_MEV / np.sqrt(2)
-        sampling = {
-            "sigma4": sigma,
-            "samples": int(PROCESSES / bands**3) + 1,
-            "samples3": int(PROCESSES / bands**2),
-        }
-        ph3.sigmas = [sigma]
-        pcp.attach(ph3, third, fc4=fourth, tolerance=None, **sampling)
-        result, self.seconds = conductivity(ph3, [mesh] * 3)
-        self._report = result.pcp
-        gamma4 = result.pcp.gamma_4ph[0]
-        self._known = {third.model: result.gamma[0, 0] - gamma4, fourth.model: gamma4}
+        self._ph3, (_, size, smearing, _) = load(f"paper/{name}"), SETTINGS[name]
+        bands, self._mesh = 3 * len(self._ph3.primitive), [size] * 3
+        self._ph3.sigmas = [smearing * THZ_PER_MEV / np.sqrt(2)]
+        self._triplets = int(PROCESSES / bands**2)
+        self._quartets = {"sigma4": self._ph3.sigmas[0], "samples": int(PROCESSES / bands**3) + 1}
+        self.exact, self._known = (third.source, fourth.source), {}
+        result, self.seconds = self._run(third, fourth)
         self._heat = result.gv_by_gv[..., :3] * result.mode_heat_capacities[0, :, :, None]
-        self._heat *= result.kappa_settings.conversion_factor / 2 / mesh**3
-        self._boundary, self.exact = result._gamma_boundary + 1e-300, (third.source, fourth.source)
+        self._heat *= result.kappa_settings.conversion_factor / 2 / size**3
+        self._boundary = result._gamma_boundary + 1e-300
 
-    def gamma(self, *tensors) -> np.ndarray:
-        """Return the sum of the rates of models or uncompressed tensors."""
-        for tensor in (tensor for tensor in tensors if tensor not in self._known):
-            calculation, settings = self._report.calculation, self._report.settings
-            couplings = {tensor.order: Coupling(tensor)}
-            samples = make_plan(couplings, calculation, settings).samples[tensor.order]
-            rates = rates_of(Coupling(tensor), calculation.integration, settings, samples)
-            found = Evaluator(rates, calculation, Workers(Communicator()), "")(samples)
-            self._known[tensor] = (found if tensor.order == 3 else found.without_negatives()).gamma[
-                0, 0
-            ]
-        return sum(self._known[tensor] for tensor in tensors)
+    def _run(self, third, fourth) -> tuple:
+        """Keep the rates of one or both orders; a run needs some third order."""
+        options = {"samples3": self._triplets if third else 32}
+        options |= {"fc4": fourth, **self._quartets} if fourth else {}
+        pcp.attach(self._ph3, third or "full", tolerance=None, **options)
+        result, seconds = conductivity(self._ph3, self._mesh)
+        for own in filter(None, (third, fourth)):
+            self._known[own] = result.pcp.linewidths[own.order].gamma[0, 0]
+        return result, seconds
 
-    def kappa(self, *tensors) -> np.ndarray:
+    def gamma(self, third, fourth) -> np.ndarray:
+        """Return the sum of the rates of factors or uncompressed tensors; `fourth` may be None."""
+        missing = [None if own in self._known else own for own in (third, fourth)]
+        if any(missing):
+            self._run(*missing)
+        return self._known[third] + self._known.get(fourth, 0)
+
+    def kappa(self, third, fourth) -> np.ndarray:
         """Return the diagonal of κ."""
-        return (self._heat / (self.gamma(*tensors) + self._boundary)[..., None]).sum(axis=(0, 1))
+        total = self.gamma(third, fourth) + self._boundary
+        return (self._heat / total[..., None]).sum(axis=(0, 1))
 
     def claims(self, pair: list[pcp.Factors]) -> dict:
         """Return the figures of the claims for the factors of both orders."""
-        models = [found.model for found in pair]
+        exact, errors = self.gamma(*self.exact), self.kappa(*pair) / self.kappa(*self.exact) - 1
         return {
             "ranks": [found.rank for found in pair],
-            "error": largest(kappa_errors(self.kappa(*models), self.kappa(*self.exact))),
-            "r_squared": RateErrors.between(self.gamma(*self.exact), self.gamma(*models)).r_squared,
+            "error": max(errors, key=abs),
+            "r_squared": 1 - np.mean((self.gamma(*pair) - exact) ** 2) / exact.var(),
             "losses": [found.losses.frobenius for found in pair],
             "compression": [found.compression_factor for found in pair],
         }
-
-
-def grown_models(ph3, top: pcp.Factors, ranks) -> list:
-    """Return the models at lower ranks, each grown from the last, and then `top`."""
-    fitter, models = (
-        Fitter(top.source, phonon_solver(ph3), top.settings, device=torch_device(None)),
-        [],
-    )
-    for rank in ranks[:-1]:
-        fitter.fit(rank, 0.03)
-        models.append(fitter.model())
-    return [*models, top.model]
 
 
 def nearest_to_meet_loss(ph3, start: pcp.Factors) -> pcp.Factors:
@@ -104,21 +81,22 @@ def measure(name: str) -> dict:
         [factors(ph3, rank, SOURCES[order], **options) for order, rank in ranks.items()]
         for options in ({}, {"penalty": PENALTY})
     )
-    experiment, (third, fourth) = Experiment(name, *pair), (found.model for found in pair)
-    np.save(
-        Path("rates.npy"), [experiment.gamma(*experiment.exact), experiment.gamma(third, fourth)]
-    )
+    experiment, (third, fourth) = Experiment(name, *pair), pair
+    np.save(Path("rates.npy"), [experiment.gamma(*experiment.exact), experiment.gamma(*pair)])
     figures = {
         "paper_ranks": experiment.claims(pair),
         "default_fit": experiment.claims(default),
         "other_ranks": experiment.claims([nearest_to_meet_loss(ph3, found) for found in pair]),
         "uncompressed": experiment.kappa(*experiment.exact).mean(),
-        "three_phonon": experiment.kappa(experiment.exact[0]).mean(),
+        "three_phonon": experiment.kappa(experiment.exact[0], None).mean(),
         "entries": pair[0].num_nonzero,
         "seconds": experiment.seconds,
     }
     if name in PUBLISHED:
-        thirds, fourths = grown_models(ph3, pair[0], RANKS3), grown_models(ph3, pair[1], RANKS4)
+        thirds, fourths = (
+            [factors(ph3, rank, SOURCES[order], penalty=PENALTY) for rank in own]
+            for order, own in ((3, RANKS3), (4, RANKS4))
+        )
         figures["by_rank3"] = [experiment.kappa(model, fourth).mean() for model in thirds]
         figures["by_rank4"] = [experiment.kappa(third, model).mean() for model in fourths]
     return figures

@@ -83,6 +83,8 @@ def test_nothing_released_has_gone_or_changed(folder, command, ph3, factors3):
         assert set(names) - set(found["names"][group]) == set(), group
     for name, old in released["signatures"].items():
         new = found["signatures"][name]
+        required = {p[0] for p in old if p[2] is None}  # these may have gained a default
+        new = [[*p[:2], None if p[0] in required else p[2]] for p in new]
         assert [p for p in new if p in old] == old, name
         positional = [p for p in old if p[1] == "POSITIONAL_OR_KEYWORD"]
         assert new[: len(positional)] == positional, name

@@ -110,6 +110,6 @@ def _refuse_unused(
     if communicator.size > 1 and not is_fused and solver != "iterative":
         raise PCPError(
             "MPI ranks share the grid points of --pcp-solver iterative, and of --br without "
-            "--full-pp, --sym-fc3q, "
-            "--write-pp or --write-gamma-detail. Start this calculation without mpiexec."
+            "--full-pp, --sym-fc3q, --write-pp or --write-gamma-detail. Start this calculation "
+            "without mpiexec."
         )

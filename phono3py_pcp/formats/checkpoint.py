@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import hashlib
 import secrets
 import shutil
 import time
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -18,6 +20,8 @@ FORMAT, VERSION = "phono3py-pcp checkpoint", 2
 _PREFIX = "pcp-checkpoint-"
 _SECONDS_BETWEEN_PARTS = 3.0
 _SECONDS_PER_SECOND_RUN = 0.01  # a run of hours writes a part every minute or so
+# Rows of a matrix are kept only if computing them takes far longer than writing them.
+_LEAST_SECONDS, _BYTES_PER_SECOND = 1.0, 2e7
 
 
 def of_other_releases(parent: Path) -> list[Path]:
@@ -26,7 +30,7 @@ def of_other_releases(parent: Path) -> list[Path]:
 
 
 def _is_foreign(folder: Path) -> bool:
-    for path in folder.glob("*.hdf5"):
+    for path in (*folder.glob("*.hdf5"), *folder.glob("*.rows")):
         try:
             with open_hdf5(path) as file:
                 check_format(file, FORMAT, VERSION)
@@ -49,17 +53,27 @@ class Checkpoint:
         self._failed = False
 
     def read(self) -> dict[str, np.ndarray]:
-        """Return all that earlier runs have stored. An unreadable part is computed again."""
-        results: dict[str, np.ndarray] = {}
-        for path in sorted(self.folder.glob("*.hdf5")):
-            try:
-                with open_hdf5(path) as file:
-                    check_format(file, FORMAT, VERSION)
-                    if file.attrs["digest"] == self._digest:
-                        results |= {name: dataset[()] for name, dataset in file.items()}
-            except PCPError as error:
-                warnings.warn(f"{error} That part is computed again.", PCPWarning, stacklevel=2)
-        return results
+        """Return all that earlier runs have added. An unreadable part is computed again."""
+        parts = map(self._read, sorted(self.folder.glob("*.hdf5")))
+        return {name: record for part in parts for name, record in part.items()}
+
+    def rows(
+        self, name: str, compute: Callable[[], dict[str, np.ndarray]]
+    ) -> dict[str, np.ndarray]:
+        """Return large arrays, from a file of their own that only the rank in need of it reads."""
+        path = self.folder / f"{hashlib.sha256(name.encode()).hexdigest()[:16]}.rows"
+        if path.exists() and (arrays := self._read(path)):
+            return arrays
+        start, arrays = time.monotonic(), compute()
+        size = sum(array.nbytes for array in arrays.values())
+        if time.monotonic() - start > max(_LEAST_SECONDS, size / _BYTES_PER_SECOND):
+            self._write(path, arrays)
+        return arrays
+
+    @property
+    def num_rows(self) -> int:
+        """The files that `rows` has written."""
+        return len(list(self.folder.glob("*.rows")))
 
     def add(self, name: str, fields: dict[str, np.ndarray]) -> None:
         """Keep a result as one record of named arrays; it reaches the disk with the next part."""
@@ -73,21 +87,35 @@ class Checkpoint:
     def flush(self) -> None:
         """Write what is waiting. If that fails, the run goes on without a checkpoint."""
         waiting, self._waiting = self._waiting, {}
-        if self._failed or not waiting:
+        if waiting:
+            self._write(self.folder / f"{secrets.token_hex(8)}.hdf5", waiting)
+            self._last_write = time.monotonic()
+
+    def remove(self) -> None:
+        """Delete the folder, once the results are safe elsewhere."""
+        shutil.rmtree(self.folder, ignore_errors=True)
+
+    def _read(self, path: Path) -> dict[str, np.ndarray]:
+        try:
+            with open_hdf5(path) as file:
+                check_format(file, FORMAT, VERSION)
+                if file.attrs["digest"] == self._digest:
+                    return {name: dataset[()] for name, dataset in file.items()}
+        except PCPError as error:
+            warnings.warn(f"{error} That part is computed again.", PCPWarning, stacklevel=3)
+        return {}
+
+    def _write(self, path: Path, arrays: dict[str, np.ndarray]) -> None:
+        if self._failed:
             return
         try:
             self.folder.mkdir(parents=True, exist_ok=True)
-            with write_hdf5(self.folder / f"{secrets.token_hex(8)}.hdf5") as file:
+            with write_hdf5(path) as file:
                 file.attrs.update(format=FORMAT, format_version=VERSION, digest=self._digest)
                 file.attrs["release"] = release()
-                file.update(waiting)
+                file.update(arrays)
         except (OSError, PCPError) as error:
             self._failed = True
             warnings.warn(
                 f"The run goes on without a checkpoint. {error}", PCPWarning, stacklevel=2
             )
-        self._last_write = time.monotonic()
-
-    def remove(self) -> None:
-        """Delete the folder, once the results are safe elsewhere."""
-        shutil.rmtree(self.folder, ignore_errors=True)

@@ -39,7 +39,7 @@ class Workers:
         self.count = self._threads * communicator.size
         self.shows_progress = progress and communicator.is_leader
         self._stored = checkpoint.read() if checkpoint else {}
-        self.num_stored = len(self._stored)
+        self.num_stored = len(self._stored) + (checkpoint.num_rows if checkpoint else 0)
 
     def least_memory(self) -> float:
         """Return the bytes that all ranks can take, if each takes what the poorest has."""
@@ -73,7 +73,9 @@ class Workers:
             for i in range(len(tasks))
             if i // size % self._communicator.size == self._communicator.rank
         ]
-        records = {i: self._stored.pop(names[i]) for i in own if names[i] in self._stored}
+        records = {
+            i: self._stored.pop(names[i]) for i in own if is_kept and names[i] in self._stored
+        }
         results = {i: kind(**{n: r[n] for n in r.dtype.names or ()}) for i, r in records.items()}
         missing = [index for index in own if index not in results]
         groups = [missing[start : start + size] for start in range(0, len(missing), size)]

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
-from phono3py_pcp.parallel.workers import Workers
+from phono3py_pcp.parallel.workers import Task, Workers
 from phono3py_pcp.scattering.collisions import Collisions, Columns, cartesian_rotations
 from phono3py_pcp.tensors.arrays import Floats, Ints
 from phono3py_pcp.transport.calculation import Calculation
@@ -82,17 +83,22 @@ class CollisionMatrix:
             [*self._sources, source] if sign > 0 else [s for s in self._sources if s is not source]
         )
 
-        def store(index: int) -> _Sums:
+        def fill(index: int) -> dict[str, Floats]:
             rows, width, diagonal = self._groups[index], 3 * self._bands, []
-            if index not in self._blocks:
-                shape = self._shape[0], self._shape[1] * width, len(rows) * width
-                self._blocks[index] = np.zeros(shape, np.float32)
+            shape = self._shape[0], self._shape[1] * width, len(rows) * width
+            block = self._blocks[index] if index in self._blocks else np.zeros(shape, np.float32)
             for place, row in enumerate(rows):
                 found = source(int(row), *self._case)
-                target = self._blocks[index][:, :, place * width : (place + 1) * width]
+                target = block[:, :, place * width : (place + 1) * width]
                 (np.add if sign > 0 else np.subtract)(target, found.matrix, out=target)
                 diagonal.append(found.diagonal)
-            return _Sums(np.stack(diagonal, axis=1), np.zeros(0), np.zeros(0))
+            return {"block": block, "diagonal": np.stack(diagonal, axis=1)}
+
+        def store(index: int) -> _Sums:
+            name, kept = f"{stage} {self._task(index)}", self._workers.checkpoint
+            found = kept.rows(name, partial(fill, index)) if kept else fill(index)
+            self._blocks[index] = found["block"]
+            return _Sums(found["diagonal"], np.zeros(0), np.zeros(0))
 
         if self._is_stored:
             return self._gathered(self._map(stage, store, is_kept=False), "diagonal")
@@ -152,11 +158,13 @@ class CollisionMatrix:
 
     def _map(self, stage: str, function: Callable[[int], _Sums], *, is_kept: bool) -> list[_Sums]:
         self._passes += 1
-        case = self._case[0], tuple(self._case[1].tolist()), self._passes
-        tasks = [(index, *case) for index in range(len(self._groups))]
+        tasks = [self._task(index) for index in range(len(self._groups))]
         return self._workers.map(
             stage, lambda own: [function(own[0][0])], tasks, _Sums, is_kept=is_kept
         )
+
+    def _task(self, index: int) -> Task:
+        return index, self._case[0], tuple(self._case[1].tolist()), self._passes
 
     def _gathered(self, parts: list[_Sums], name: str) -> Floats:
         joined = np.concatenate([getattr(part, name) for part in parts], axis=1)

@@ -95,7 +95,7 @@ def test_config_file_takes_our_tags_and_the_command_line_wins(folder, command):
         ("--pcp-rank full --pcp-cutoff 4", "nothing is fitted"),
         ("--pcp-rank 18 --pcp-fc-cell phono3py.yaml", "for ShengBTE text"),
         ("--pcp-fc3 pcp-fc3.hdf5 --pcp-rank 5", "rank 18, not 5"),
-        ("--pcp-rank 18 --mesh 3000 3000 3000", "GB of memory"),
+        ("--pcp-rank 18 --mesh 1000 1000 1000", "GB of memory"),
         ("--pcp-rank 18 --mesh 0 4 4", "must be positive"),
         ("--pcp-rank 18 --mesh 3 4 5", "Grid symmetry is broken"),
         ("--pcp-rank 18 --ts -5", "Temperatures must be"),

@@ -13,6 +13,7 @@ from helpers import COMMAND, datasets, relative
 
 MPIEXEC = Path(sys.executable).with_name("mpiexec")
 RUN = "phono3py.yaml --mesh 7 7 6 --br --ts 300 900"
+SOLVE = "phono3py.yaml --mesh 5 5 4 --ts 300 --lbte --pcp-solver iterative --fc4 fc4.hdf5"
 pytestmark = pytest.mark.skipif(not MPIEXEC.exists(), reason="the mpich package is not installed")
 
 
@@ -35,6 +36,18 @@ def test_two_ranks_give_the_kappa_of_one_with_one_fit_log_and_file(folder, comma
         assert relative(together[name], alone[name]) < 1e-6
 
 
+@pytest.mark.parametrize("phonons", ["", "--pcp-scph"])
+def test_two_ranks_solve_the_full_equation_as_one_does(folder, command, phonons):
+    line = f"{SOLVE} {phonons}"
+    done = launch("-n", "2", *COMMAND, *line.split())
+    assert done.returncode == 0, done.stderr
+    (file,) = folder.glob("kappa*")
+    together = datasets(file)
+    command(line)
+    for name in "kappa", "f_vector", "pcp/kappa_error":
+        assert relative(together[name], datasets(file)[name]) < 1e-6
+
+
 @pytest.mark.parametrize("failing", [0, 1])
 def test_an_error_on_one_rank_ends_them_all(folder, failing):
     ranks = [["-n", "1", *COMMAND, *RUN.split(), "--pcp-rank", "18"] for _ in range(2)]
@@ -48,7 +61,7 @@ def test_an_error_on_one_rank_ends_them_all(folder, failing):
 def test_what_cannot_be_shared_is_refused_once(folder):
     done = launch("-n", "2", *COMMAND, *RUN.replace("--br", "--lbte").split(), "--pcp-rank", "18")
     assert done.returncode != 0
-    assert done.stderr.count("MPI ranks share the grid points of --br only") == 1
+    assert done.stderr.count("MPI ranks share the grid points of") == 1
 
 
 @pytest.mark.parametrize(

@@ -20,6 +20,7 @@ from phono3py_pcp import progress
 from phono3py_pcp.formats import files
 from phono3py_pcp.formats.checkpoint import Checkpoint
 from phono3py_pcp.phonons import mesh
+from phono3py_pcp.transport import boltzmann
 
 RUN = "phono3py.yaml --mesh 6 6 5 --br --ts 300 --pcp-rank 18 --fc4 factors4.hdf5"
 KAPPA = "kappa-m665.hdf5"
@@ -29,8 +30,11 @@ import os, signal, sys
 from phono3py_pcp.workflow import attachment
 from phono3py_pcp.cli.main import main
 from phono3py_pcp.formats import checkpoint
+from phono3py_pcp.transport import boltzmann
 
 checkpoint._SECONDS_BETWEEN_PARTS = checkpoint._SECONDS_PER_SECOND_RUN = 0
+checkpoint._LEAST_SECONDS, checkpoint._BYTES_PER_SECOND = 0, float("inf")
+boltzmann._MEMORY_SHARE *= "--pcp-seed" not in sys.argv  # a way to ask for no stored matrix
 owner, name, marker, calls = eval(sys.argv[1])
 original = getattr(owner, name)
 
@@ -76,6 +80,21 @@ def test_a_killed_run_spoils_nothing_and_continues(folder, command, place):
     assert "Continuing from" in command(RUN).out
     found = datasets(KAPPA)
     assert max(relative(found[name], expected[name]) for name in ("kappa", "gamma")) < 1e-6
+    assert not list(folder.glob("pcp-checkpoint-*"))
+
+
+@pytest.mark.parametrize(("was_stored", "is_stored"), [(True, True), (False, False), (False, True)])
+def test_a_killed_solver_continues(folder, command, monkeypatch, was_stored, is_stored):
+    line = "phono3py.yaml --mesh 5 5 4 --ts 300 --lbte --pcp-solver iterative --fc4 fc4.hdf5"
+    line += " --pcp-samples 32"
+    command(line)
+    expected = datasets("kappa-m554.hdf5")["kappa"]
+    kill_at("boltzmann.Boltzmann, '_form', '', 1", line + " --pcp-seed 0" * (not was_stored))
+    monkeypatch.setattr(boltzmann, "_MEMORY_SHARE", 0.5 * is_stored)
+    if was_stored == is_stored:
+        monkeypatch.setattr(boltzmann.TripletCollisions, "__call__", None)
+    assert "Continuing from" in command(line).out
+    assert relative(datasets("kappa-m554.hdf5")["kappa"], expected) < 1e-5
     assert not list(folder.glob("pcp-checkpoint-*"))
 
 

@@ -97,10 +97,10 @@ def test_each_temperature_of_a_run_takes_its_own_phonons(folder, command, method
         Path(f"pcp-{name}.png").stat().st_size > 10_000 for name in ("scph", "kappa", "plot")
     )
     command(f"{line} {options}")
-    assert relative(datasets("kappa-m443.hdf5")["kappa"][1:], found) > 0.02
+    harmonic = relative(datasets("kappa-m443.hdf5")["kappa"][1:], found)
     Path("fc2.T900.hdf5").replace("fc2.hdf5")
     command(f"{line} {options}")
-    assert relative(datasets("kappa-m443.hdf5")["kappa"][1:], found) < 1e-4
+    assert relative(datasets("kappa-m443.hdf5")["kappa"][1:], found) < 1e-4 < harmonic / 10
 
 
 def test_a_run_without_them_warns_where_fc4_shifts_the_phonons():

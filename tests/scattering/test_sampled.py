@@ -61,6 +61,19 @@ def test_a_few_bands_of_each_tuple_leave_no_bias(order, monkeypatch):
     assert found.median_noise < 0.03
 
 
+@pytest.mark.parametrize(("bands", "draws", "last"), [((2, 3), 1, 9), (tuple(range(9)), 5, 4)])
+def test_the_vertex_of_large_cells_equals_that_of_small_ones(bands, draws, last, monkeypatch):
+    ph3, found = crystals.build("helix"), []
+    integration, tensor = prepared(ph3, [5, 5, 3]), pcp.compress(ph3, rank="full")
+    for least in 0, 1000:
+        monkeypatch.setattr(sampled, "_LARGE_CELL", least)
+        rates = SampledRates(Coupling(tensor), integration)
+        assert isinstance(rates._vertex, sampled.LargeCellVertex) == (least == 0)
+        rates.pattern = BandPattern.of(3, 9, draws, last)
+        found.append(rates([Request(7, bands, 96)])[0].parts)
+    assert relative(*found) < 1e-5
+
+
 def test_torch_takes_the_same_few_bands(ph3, factors4):
     integration, found = prepared(ph3, [4, 4, 3]), []
     for device in None, "torch-cpu":

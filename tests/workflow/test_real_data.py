@@ -2,7 +2,6 @@
 
 import json
 import lzma
-import zipfile
 from pathlib import Path
 
 import crystals
@@ -108,10 +107,9 @@ def test_unstable_barium_titanate_compresses(shared):
         ["Ba", "Ti", "O", "O", "O"], cell=3.98555 * np.eye(3), scaled_positions=positions
     )
     ph3 = phono3py.Phono3py(cell, [2, 2, 2], primitive_matrix="P")
-    # The file's fc2 is read by the reader of the higher orders.
-    with zipfile.ZipFile("cBTO222.xml.zip") as archive:
-        Path("fc2.xml").write_bytes(archive.read("cBTO222.xml").replace(b"HARMONIC>", b"ANHARM2>"))
-    fc2 = cells.express_in(alamode.read(Path("fc2.xml"), 2), crystal_of(ph3.primitive))
+    fc2 = cells.express_in(
+        alamode.read(Path("cBTO222.xml.zip"), 2).tensors[2], crystal_of(ph3.primitive)
+    )
     ph3.fc2 = crystals.folded(ph3, blocks_in(fc2))
     factors = pcp.compress(ph3, "cBTO222.xml.zip", order=3, rank=40, cutoff=4.0)
     assert factors.losses.frobenius < 0.3

@@ -13,6 +13,7 @@ from phono3py_pcp.scattering.coupling import Coupling
 from phono3py_pcp.scattering.integration import Integration
 from phono3py_pcp.scattering.linewidths import WHOLE_SUM, Linewidths, Rates, Request
 from phono3py_pcp.scattering.sampled.gaussian_shell import GaussianShell
+from phono3py_pcp.scattering.sampled.large_cell_vertex import LargeCellVertex
 from phono3py_pcp.scattering.sampled.model_vertex import ModelVertex, model_cycles
 from phono3py_pcp.scattering.sampled.tensor_vertex import TensorVertex
 from phono3py_pcp.scattering.sampled.triplet_shell import TripletShell
@@ -30,8 +31,9 @@ from phono3py_pcp.tensors.model import PCPModel
 
 CORRECTED_SHARE = 16  # one sample in so many is also evaluated uncompressed
 _CORRECTED_OF_EXACT = 8  # tuples of each replica that correct an exact sum
-# More bands of the last phonon tell little more, and would make a mode's cost grow with the cell.
+# Above third order, more bands of the last phonon would make a mode's cost grow with the cell.
 _MOST_LAST_BANDS = 48
+_LARGE_CELL = 72  # bands; picked on supercells of ZrO2
 # The variance among the draws of one tuple, over that among tuples: draws are nearly independent.
 DRAW_VARIANCE = 100.0
 _NOISE_OF_CORRECTION = 1.5  # on the variance, from the correction of a rough model
@@ -84,7 +86,7 @@ class SampledRates:
         self._shell, self._whole = _shell_for(order, integration, sigma, device), whole
         size = self._mesh.num_bands
         self._has_fixed_draws = draws is not None
-        last = size if draws else min(size, _MOST_LAST_BANDS)
+        last = size if draws or order == 3 else min(size, _MOST_LAST_BANDS)
         if draws is None:
             for_tuple, for_draw = self._cycles(size, last)
             draws = max(1, round(np.sqrt(DRAW_VARIANCE * for_tuple / for_draw)))
@@ -211,7 +213,11 @@ def _vertex_for(tensor: ForceConstants | PCPModel, mesh: Mesh, device: str | Non
         if isinstance(tensor, PCPModel):
             return torch_kernels.TorchModelVertex(tensor, mesh, device)
         return torch_kernels.TorchTensorVertex(tensor, mesh, device)
-    return ModelVertex(tensor, mesh) if isinstance(tensor, PCPModel) else TensorVertex(tensor, mesh)
+    if isinstance(tensor, PCPModel):
+        return ModelVertex(tensor, mesh)
+    if tensor.order == 3 and mesh.num_bands >= _LARGE_CELL:
+        return LargeCellVertex(tensor, mesh)
+    return TensorVertex(tensor, mesh)
 
 
 def _shell_for(
