@@ -3,7 +3,7 @@ VENV := .venv
 BIN := $(VENV)/bin
 READY := $(VENV)/.ready
 
-.PHONY: example test test-oldest lint benchmark paper
+.PHONY: example test test-oldest lint docs benchmark paper
 
 example: $(READY)
 	$(BIN)/python examples/silicon.py
@@ -23,6 +23,9 @@ lint: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: $(READY)
+	$(BIN)/mkdocs build
 
 benchmark: $(READY)
 	$(BIN)/python benchmarks/speed.py

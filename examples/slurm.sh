@@ -12,4 +12,4 @@ set -euo pipefail
 export OMP_NUM_THREADS=$SLURM_CPUS_PER_TASK RAYON_NUM_THREADS=$SLURM_CPUS_PER_TASK
 
 srun --cpus-per-task="$SLURM_CPUS_PER_TASK" phono3py-pcp phono3py.yaml \
-    --mesh 60 60 60 --br --ts 300 --pcp-rank 24 --fc4 fc4.hdf5 --pcp-rank4 48
+    --mesh 60 60 60 --br --ts 300 --pcp-rank auto --fc4 fc4.hdf5

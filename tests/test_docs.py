@@ -15,7 +15,9 @@ from helpers import ROOT, conductivity, datasets, relative
 import phono3py_pcp as pcp
 from phono3py_pcp.cli.options import OPTIONS
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+TUTORIALS = [page for page in PAGES if page.parent.name == "tutorials"]
+NUMBER = re.compile(r"(?<![\w.])-?\d+(?:\.\d+)?(?!\w)")
 
 
 def samples(page, language):
@@ -35,9 +37,10 @@ def in_example(example, tmp_path):
 
 
 def test_example_prints_kappa_beside_phono3pys(example):
-    three, four, plain = (float(line[34:].split()[0]) for line in example[1].splitlines()[-3:])
+    four, three, plain = (float(line[34:].split()[0]) for line in example[1].splitlines()[-3:])
     assert three == pytest.approx(plain, rel=0.01)
     assert 0.5 * three < four < three
+    assert (example[0] / "kappa.png").stat().st_size > 10_000
 
 
 def plain_kappa(mesh):
@@ -45,7 +48,7 @@ def plain_kappa(mesh):
 
 
 def test_python_samples_give_what_the_manual_says(in_example):
-    (page,) = (page for page in PAGES if samples(page, "python"))
+    (page,) = (page for page in PAGES if samples(page, "python") and page not in TUTORIALS)
     names, (first, *rest) = {}, samples(page, "python")
     exec(first, names)
     result, expected = names["ph3"].thermal_conductivity, plain_kappa([9, 9, 9])
@@ -64,7 +67,9 @@ def test_python_samples_give_what_the_manual_says(in_example):
     assert relative(exported, datasets("fc3.hdf5")["fc3"]) < 2 * names["fc3"].losses.frobenius
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if samples(p, "bash")], ids=lambda p: p.name)
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if samples(p, "bash") and p not in TUTORIALS], ids=lambda p: p.name
+)
 def test_command_samples_write_the_right_results(in_example, page, command):
     for line in "".join(samples(page, "bash")).splitlines():
         name, first, *_ = line.split()
@@ -111,13 +116,67 @@ def check_export(line, _):
     assert original.distance_from(exported) == pytest.approx(loss, rel=0.1)
 
 
+def check_plot(line, _):
+    assert Path(line.split()[-1]).read_bytes().startswith(b"%PDF")
+
+
 CHECKS = {
+    "plot": check_plot,
     "compress": check_compress,
     "compare": check_compare,
     "converge": check_converge,
     "inspect": check_inspect,
     "export": check_export,
 }
+
+
+def is_like(shown, found):
+    """Words must be equal, and numbers within 2 %. Errors are noisy, and may be twice off."""
+    if NUMBER.sub("", shown).split() != NUMBER.sub("", found).split():
+        return False
+    for one, other in zip(NUMBER.finditer(shown), NUMBER.finditer(found), strict=True):
+        is_error = shown[one.end() :].startswith("%") or shown[: one.start()].endswith("+- ")
+        small, large = sorted(abs(float(number[0])) for number in (one, other))
+        if large > small * (2 if is_error else 1.02) + 0.005:
+            return False
+    return True
+
+
+@pytest.mark.filterwarnings("ignore::phono3py_pcp.PCPWarning")
+@pytest.mark.parametrize("page", TUTORIALS, ids=lambda p: p.name)
+def test_a_tutorial_prints_what_it_shows(in_example, page, command, capsys, monkeypatch):
+    blocks = re.findall(r"```(\w+)\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+    names, output = {}, ""
+    assert blocks[-1][0] == "text"
+    for language, content in blocks:
+        if language == "python":
+            exec(content, names)
+            output += capsys.readouterr().out
+        for name, _, rest in (line.partition(" ") for line in content.splitlines()):
+            if language == "bash" and name == "cd":
+                monkeypatch.chdir(rest)
+            elif language == "bash":
+                assert name == "phono3py-pcp"
+                output += command(rest).out
+        if language == "text":
+            lines = iter(output.splitlines())
+            for shown in content.splitlines():
+                assert any(is_like(shown, found) for found in lines), f"{shown}\n\n{output}"
+            output = ""
+
+
+def test_the_messages_of_the_manual_exist():
+    files = (ROOT / "phono3py_pcp").rglob("*.py")
+    source = re.sub(r'"\n\s+f?"', "", "".join(p.read_text(encoding="utf-8") for p in files))
+    manual = (ROOT / "docs" / "messages.md").read_text(encoding="utf-8")
+    messages = re.findall(r"^\| `([^`]+)`", manual, re.MULTILINE)
+    assert len(messages) > 20
+    assert [message for message in messages if message not in source] == []
+
+
+def test_every_public_name_is_in_the_reference():
+    manual = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
+    assert set(re.findall(r"^::: phono3py_pcp.(\w+)$", manual, re.MULTILINE)) == set(pcp.__all__)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)

@@ -182,8 +182,8 @@ def compare(
         κ (temperatures, 6) in W/(m K), its relative error, the agreement of the rates and the
         seconds, for each rank.
 
-    Example:
-        print(pcp.compare(ph3, [12, 24, "full"], tolerance=None))
+    Examples:
+        >>> print(pcp.compare(ph3, [12, 24, "full"], tolerance=None))
     """
 
     def fits(wanted: Any) -> list[FitSettings | None]:
@@ -201,8 +201,8 @@ def compare(
 def compare_files(reference: str | os.PathLike[str], *others: str | os.PathLike[str]) -> Comparison:
     """Compare κ files of the same crystal and mesh, at the temperatures that all of them have.
 
-    Example:
-        print(pcp.compare_files("kappa-m191919.uncompressed.hdf5", "kappa-m191919.hdf5"))
+    Examples:
+        >>> print(pcp.compare_files("kappa-m191919.uncompressed.hdf5", "kappa-m191919.hdf5"))
     """
     paths = [Path(path) for path in (reference, *others)]
     results = [kappa_file.read(path) for path in paths]

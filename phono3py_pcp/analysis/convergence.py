@@ -111,8 +111,8 @@ def converge(
         `kappa` (meshes, temperatures, 3), and `limit` and `uncertainty` (temperatures, 3), in
         W/(m K). A limit that the series does not support is NaN, and a `PCPWarning` says why.
 
-    Example:
-        print(pcp.converge(pcp.attach(ph3, "auto")))
+    Examples:
+        >>> print(pcp.converge(pcp.attach(ph3, "auto")))
     """
     job = Job(ph3, run_options=run_options | {"temperatures": temperatures})
     series = run_series(job, None if meshes is None else mesh_series(ph3, meshes, None), silent)

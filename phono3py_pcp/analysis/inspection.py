@@ -162,8 +162,8 @@ def inspect(
     Returns:
         The weights (rank,) in eV/Å^n, and relative errors of the sum rule and of each operation.
 
-    Example:
-        pcp.inspect(ph3, factors, curve=False).plot("factors.png")
+    Examples:
+        >>> pcp.inspect(ph3, factors, curve=False).plot("factors.png")
     """
     ph3 = as_phono3py(phonon)
     read_source(ph3, factors)

@@ -23,8 +23,8 @@ def plot(
         output: The picture; its ending gives the format.
         temperature: In K. Rates and paths are drawn at the nearest one that the file has.
 
-    Example:
-        pcp.plot("kappa-m191919.hdf5", output="kappa.pdf")
+    Examples:
+        >>> pcp.plot("kappa-m191919.hdf5", output="kappa.pdf")
     """
     from phono3py_pcp.figures.kappa import plot_files  # matplotlib is slow to import
 

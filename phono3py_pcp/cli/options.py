@@ -157,9 +157,9 @@ _NEED_FIT = ("--pcp-metric", "--pcp-cutoff", "--pcp-no-asr", "--pcp-penalty")
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Add `--pcp-rank` and the other PCP options to a parser; see `attach_from_args`.
 
-    Example:
-        parser = argparse.ArgumentParser()
-        pcp.add_arguments(parser)
+    Examples:
+        >>> parser = argparse.ArgumentParser()
+        >>> pcp.add_arguments(parser)
     """
     group = parser.add_argument_group("phono3py-pcp options")
     for option, details in OPTIONS.items():
@@ -176,8 +176,8 @@ def attach_from_args(phonon: Phono3py | Phonopy, args: argparse.Namespace) -> Ph
     Returns:
         The attached object. Without PCP options it is left as it is.
 
-    Example:
-        ph3 = pcp.attach_from_args(phono3py.load("phono3py.yaml"), parser.parse_args())
+    Examples:
+        >>> ph3 = pcp.attach_from_args(phono3py.load("phono3py.yaml"), parser.parse_args())
     """
     ph3 = as_phono3py(phonon)
     if given_options(args):

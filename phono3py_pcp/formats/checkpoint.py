@@ -7,9 +7,10 @@ import secrets
 import shutil
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 
+import h5py
 import numpy as np
 
 from phono3py_pcp.errors import PCPError, PCPWarning
@@ -42,13 +43,19 @@ def _is_foreign(folder: Path) -> bool:
     return False
 
 
+def _named(name: str, item: h5py.Group | h5py.Dataset) -> Iterable[tuple[str, np.ndarray]]:
+    if isinstance(item, h5py.Dataset):
+        return [(name, item[()])]
+    return zip(item["names"].asstr()[()], item["records"][()], strict=True)
+
+
 class Checkpoint:
     """Named results of the run with one digest. Each part is a small file, written whole."""
 
     def __init__(self, parent: Path, digest: str) -> None:
         self.folder = parent / (_PREFIX + digest[:16])
         self._digest = digest
-        self._waiting: dict[str, np.ndarray] = {}
+        self._waiting: dict[tuple, dict[str, tuple[np.ndarray, ...]]] = {}  # by layout and name
         self._start = self._last_write = time.monotonic()
         self._failed = False
 
@@ -77,8 +84,8 @@ class Checkpoint:
 
     def add(self, name: str, fields: dict[str, np.ndarray]) -> None:
         """Keep a result as one record of named arrays; it reaches the disk with the next part."""
-        dtype = [(field, array.dtype, array.shape) for field, array in fields.items()]
-        self._waiting[name] = np.array(tuple(fields.values()), dtype)
+        dtype = tuple((field, array.dtype, array.shape) for field, array in fields.items())
+        self._waiting.setdefault(dtype, {})[name] = tuple(fields.values())
         now = time.monotonic()
         pause = max(_SECONDS_BETWEEN_PARTS, _SECONDS_PER_SECOND_RUN * (now - self._start))
         if now - self._last_write >= pause:
@@ -88,7 +95,11 @@ class Checkpoint:
         """Write what is waiting. If that fails, the run goes on without a checkpoint."""
         waiting, self._waiting = self._waiting, {}
         if waiting:
-            self._write(self.folder / f"{secrets.token_hex(8)}.hdf5", waiting)
+            arrays = {}  # a dataset for each record would take longer than most results do
+            for group, (dtype, records) in enumerate(waiting.items()):
+                arrays[f"{group}/names"] = np.array(list(records), dtype=bytes)
+                arrays[f"{group}/records"] = np.array(list(records.values()), list(dtype))
+            self._write(self.folder / f"{secrets.token_hex(8)}.hdf5", arrays)
             self._last_write = time.monotonic()
 
     def remove(self) -> None:
@@ -100,7 +111,7 @@ class Checkpoint:
             with open_hdf5(path) as file:
                 check_format(file, FORMAT, VERSION)
                 if file.attrs["digest"] == self._digest:
-                    return {name: dataset[()] for name, dataset in file.items()}
+                    return dict(pair for item in file.items() for pair in _named(*item))
         except PCPError as error:
             warnings.warn(f"{error} That part is computed again.", PCPWarning, stacklevel=3)
         return {}

@@ -101,8 +101,8 @@ def load(path: str | os.PathLike[str]) -> Factors:
     Raises:
         PCPError: If the file is damaged, holds something else, or is of a newer format.
 
-    Example:
-        pcp.attach(ph3, pcp.load("pcp-fc3.hdf5"))
+    Examples:
+        >>> pcp.attach(ph3, pcp.load("pcp-fc3.hdf5"))
     """
     with open_hdf5(path) as file:
         check_format(file, FORMAT, VERSION)

@@ -90,6 +90,12 @@ class Mesh:
         index = index.reshape(held.shape).astype(np.int32)
         return DistinctFrequencies(frequencies.ravel()[first], index.take(self.stars.star, axis=0))
 
+    @cached_property
+    def held_points(self) -> Ints:
+        """The point of each star at which its phonons are held."""
+        addresses = self.stars.qpoints @ np.linalg.inv(self.unit_qpoints)
+        return self.find(np.rint(addresses).astype(self.addresses.dtype))
+
     def qpoints(self, points: Ints | int) -> Floats:
         """Return the wave vectors of points, (..., 3)."""
         return self.addresses[points] @ self.unit_qpoints

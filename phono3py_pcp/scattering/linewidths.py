@@ -69,6 +69,10 @@ class Linewidths:
         *arrays, samples = vars(self).values()
         return Linewidths(*(array[..., temperatures, :, :] for array in arrays), samples)  # type: ignore[call-arg]
 
+    def of_points(self, rows: Ints) -> Linewidths:
+        """Return the linewidths of some rows of grid points."""
+        return Linewidths(*(array[..., rows, :] for array in vars(self).values()))
+
     def updated(self, modes: Bools, other: Linewidths) -> Linewidths:
         """Return these linewidths with those of `other` at some modes (grid points, bands)."""
         pairs = zip(vars(other).values(), vars(self).values(), strict=True)

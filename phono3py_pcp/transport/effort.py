@@ -25,6 +25,7 @@ from phono3py_pcp.transport.allotment import (
     modes_that_matter,
 )
 from phono3py_pcp.transport.evaluation import Evaluator
+from phono3py_pcp.transport.points import stand_ins
 
 _PILOT_CYCLES, _MOST_PILOT = 1e6, 4 * REPLICAS  # at a grid point; one tuple a replica at least
 # The pilot goes on for a mode that matters until its total γ is known this well. Its three-phonon
@@ -88,17 +89,27 @@ class Effort:
         return found
 
     def _run_pilot(self) -> dict[int, Linewidths]:
-        found, draw = dict[int, Linewidths](), _MOST_ROUNDS
-        shape = self._calculation.shape
-        needed = {
-            n: np.full(shape, min(_PILOT_CYCLES / own.of_sample, _MOST_PILOT))
+        """Return linewidths that are a point's own only where they are whole sums."""
+        found, draw, leaders = dict[int, Linewidths](), _MOST_ROUNDS, stand_ins(self._calculation)
+        needed = first = {
+            n: np.full(self._calculation.shape, min(_PILOT_CYCLES / own.of_sample, _MOST_PILOT))
             for n, own in self._costs.items()
         }
-        while self._add(
-            found, {n: self._costs[n].cheapest(own) for n, own in needed.items()}, draw, "pilot"
-        ):
-            needed, draw = self._unresolved(found), draw + 1
-        return found
+        rows = np.arange(len(leaders))
+        while True:
+            is_own = (leaders == rows)[:, None]
+            wanted = {n: self._costs[n].cheapest(own * is_own) for n, own in needed.items()}
+            if not self._add(found, wanted, draw, "pilot"):
+                return found
+            found, draw = {n: own.of_points(leaders) for n, own in found.items()}, draw + 1
+            needed = self._unresolved(found)
+            # A mode that needs the whole sum has so few processes that it tells nothing of others.
+            is_whole = np.any([own.samples == WHOLE_SUM for own in found.values()], axis=(0, 2))
+            leaders = np.where(is_whole, rows, leaders)
+            anew = is_whole[:, None] & ~is_own
+            for order, own in found.items():
+                found[order] = replace(own, samples=own.samples * ~anew)
+                needed[order] = np.where(anew, first[order], needed[order])
 
     def _add(
         self,

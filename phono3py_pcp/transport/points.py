@@ -1,4 +1,4 @@
-"""A sample of the irreducible grid points, for when only κ is wanted.
+"""Samples of the irreducible grid points: for a pilot, and for when only κ is wanted.
 
 κ is one integral over the zone, so about as many points serve on any mesh.
 """
@@ -8,10 +8,12 @@ from __future__ import annotations
 import numpy as np
 
 from phono3py_pcp.phonons.mesh import Mesh
-from phono3py_pcp.tensors.arrays import Floats, Ints, quotient
+from phono3py_pcp.tensors.arrays import Floats, Ints, quotient, run_bounds, unique_rows
+from phono3py_pcp.transport.calculation import Calculation
 from phono3py_pcp.transport.rta import Transport
 
 _UNIFORM = 0.1  # of the probability, for what the guide misjudges
+_FEWEST_PILOTS, _LONG_WAVE = 500, 3  # points; edges of a cube from Γ
 
 
 def guide(mesh: Mesh, points: Ints, weights: Ints, kelvins: Floats) -> Floats:
@@ -31,6 +33,24 @@ def guide(mesh: Mesh, points: Ints, weights: Ints, kelvins: Floats) -> Floats:
         parts = (velocities**2 * quotient(1, np.sinh(ratios) ** 2)).sum(axis=2) * weights
         shares += (1 - _UNIFORM) / 6 * quotient(parts, parts.sum(axis=1, keepdims=True)).sum(axis=0)
     return shares
+
+
+def stand_ins(calculation: Calculation) -> Ints:
+    """Return for each grid point the row of one whose pilot serves it too.
+
+    Among many points, those of one small cube share the one of least symmetry. Long waves change
+    too fast from point to point, so they keep their own.
+    """
+    mesh, points = calculation.integration.mesh, calculation.grid_points
+    rows, transport = np.arange(len(points)), calculation.transport
+    edge = int((len(points) / _FEWEST_PILOTS) ** (1 / 3))
+    if edge < 2 or transport is None or transport.probabilities is not None:
+        return rows
+    addresses, is_active = mesh.addresses[points], mesh.active[points].all(axis=1)
+    is_long = (np.abs(addresses).max(axis=1) < _LONG_WAVE * edge) | ~is_active
+    cubes = unique_rows(np.column_stack([addresses // edge, np.where(is_long, rows, -1)]))[1]
+    order = np.lexsort((mesh.symmetry_orders(points), cubes))
+    return order[run_bounds(cubes[order])[:-1]][cubes]
 
 
 def along_curve(mesh: Mesh, points: Ints) -> Ints:

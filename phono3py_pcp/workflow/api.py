@@ -75,9 +75,9 @@ def compress(
     Raises:
         PCPError: If the force constants cannot be read or do not fit the crystal.
 
-    Example:
-        factors = pcp.compress(ph3, "FORCE_CONSTANTS_4TH", rank=48)
-        print(factors.losses.thermal)
+    Examples:
+        >>> factors = pcp.compress(ph3, "FORCE_CONSTANTS_4TH", rank=48)
+        >>> print(factors.losses.thermal)
     """
     settings = FitSettings(
         "auto" if rank in (None, "full") else rank, metric, cutoff, sum_rule, penalty, seed
@@ -139,12 +139,12 @@ def attach(
         Later changes to its fc2, masses and Born charges are followed, and so are those to an
         fc3 that was attached as "full". Beside factors, a changed fc3 is refused.
 
-    Example:
-        pcp.attach(ph3, "auto", fc4="fc4.hdf5")
-        ph3.mesh_numbers = [19, 19, 19]
-        ph3.init_phph_interaction()
-        ph3.run_thermal_conductivity(temperatures=[300])
-        print(ph3.thermal_conductivity.kappa, ph3.thermal_conductivity.pcp.kappa_error)
+    Examples:
+        >>> pcp.attach(ph3, "auto", fc4="fc4.hdf5")
+        >>> ph3.mesh_numbers = [19, 19, 19]
+        >>> ph3.init_phph_interaction()
+        >>> ph3.run_thermal_conductivity(temperatures=[300])
+        >>> print(ph3.thermal_conductivity.kappa, ph3.thermal_conductivity.pcp.kappa_error)
     """
     settings = RateSettings(
         tolerance,
@@ -197,8 +197,8 @@ def scph(
     Raises:
         PCPError: If no temperature has a stable solution.
 
-    Example:
-        print(pcp.scph(ph3, "fc4.hdf5", [300, 600]).frequencies([0, 0, 0], 300))
+    Examples:
+        >>> print(pcp.scph(ph3, "fc4.hdf5", [300, 600]).frequencies([0, 0, 0], 300))
     """
     ph3 = as_phono3py(phonon)
     found = read_source(ph3, fc4, order=4, cell=cell)
@@ -217,8 +217,8 @@ def evaluate(factors: Factors, supercell: PhonopyAtoms, displacements: ArrayLike
         `energy` (...) in eV, `forces` (..., atoms, 3) in eV/Å, and `descriptors`
         (..., cells, rank, n) in Å: the overlaps of the factor vectors with the displacements.
 
-    Example:
-        forces = pcp.evaluate(factors, ph3.supercell, displacements).forces
+    Examples:
+        >>> forces = pcp.evaluate(factors, ph3.supercell, displacements).forces
     """
     return anharmonic(factors.model, crystal_of(supercell), np.asarray(displacements, dtype=float))
 
@@ -233,8 +233,8 @@ def export(phonon: Phono3py | Phonopy, source: Source, path: str | os.PathLike[s
             other gives ShengBTE text for the primitive cell. Both are in eV and Å. An existing
             file is not replaced.
 
-    Example:
-        pcp.export(ph3, factors, "FORCE_CONSTANTS_3RD")
+    Examples:
+        >>> pcp.export(ph3, factors, "FORCE_CONSTANTS_3RD")
     """
     ph3, path = as_phono3py(phonon), Path(path)
     if path.exists():

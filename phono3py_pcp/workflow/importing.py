@@ -91,8 +91,8 @@ def import_calculation(
     Raises:
         PCPError: If a file is missing, damaged, or does not go with the others.
 
-    Example:
-        ph3 = pcp.import_calculation("BAs/CONTROL").attach()
+    Examples:
+        >>> ph3 = pcp.import_calculation("BAs/CONTROL").attach()
     """
     is_hiphive = hasattr(source, "get_fc_dict") or hasattr(source, "get_force_constants")
     paths = [] if is_hiphive else _main_files(source)

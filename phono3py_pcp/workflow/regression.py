@@ -76,10 +76,10 @@ def force_constants(
     Raises:
         PCPError: If the snapshots do not fit the supercell, or are too few.
 
-    Example:
-        fit = pcp.force_constants("phono3py_disp.yaml", "snapshots.extxyz")
-        print(fit)
-        ph3 = fit.attach()
+    Examples:
+        >>> fit = pcp.force_constants("phono3py_disp.yaml", "snapshots.extxyz")
+        >>> print(fit)
+        >>> ph3 = fit.attach()
     """
     if hasattr(snapshots, "get_forces") and not hasattr(snapshots, "get_positions"):
         snapshots, calculator = None, snapshots

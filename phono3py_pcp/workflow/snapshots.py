@@ -115,8 +115,8 @@ def thermal_snapshots(
     Returns:
         ASE's `Atoms`, in Å, with the atoms in the order of the supercell.
 
-    Example:
-        ase.io.write("snapshots.extxyz", pcp.thermal_snapshots(ph3, 40, temperature=500))
+    Examples:
+        >>> ase.io.write("snapshots.extxyz", pcp.thermal_snapshots(ph3, 40, temperature=500))
     """
     check_thermal(temperature, count, seed)
     ph3 = harmonic.harmonic_crystal(loaded(phonon), uses_own_forces=False)

@@ -36,6 +36,11 @@ def test_a_file_of_format_version_1_still_gives_its_kappa(ph3):
     )
 
 
+def test_a_block_file_of_format_version_1_still_gives_its_tensor(ph3):
+    stored = pcp.compress(ph3, ROOT / "tests" / "stored" / "blocks-version-1.hdf5", rank="full")
+    assert stored.distance_from(pcp.compress(ph3, rank="full")) < 1e-12
+
+
 def test_matching_factors_are_reused(folder, command):
     before = Path("pcp-fc3.hdf5").read_bytes()
     assert "Reusing the factors" in command(COMPRESS).out

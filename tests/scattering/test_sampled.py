@@ -9,10 +9,12 @@ from helpers import random_model, relative
 
 import phono3py_pcp as pcp
 from phono3py_pcp.bridge.convert.grid import integration_of
+from phono3py_pcp.phonons import mesh as mesh_module
 from phono3py_pcp.scattering.coupling import Coupling
 from phono3py_pcp.scattering.linewidths import Request
 from phono3py_pcp.scattering.sampled import rates as sampled
 from phono3py_pcp.scattering.sampled.rates import SampledRates
+from phono3py_pcp.scattering.sampled.thin_shell import ThinShellRates
 from phono3py_pcp.scattering.sampled.tuples import BandPattern, sampled_tuples
 from phono3py_pcp.scattering.triplets.rates import TripletRates, kernel_for
 
@@ -43,6 +45,36 @@ def test_all_triplets_give_the_sum_of_the_fused_kernel(name, numbers, options, c
         # A random model lacks the symmetry, so it shows that the same triplet stands for a star.
         assert relative(found.gamma, expected.gamma) < 2e-5
         assert relative(found.parts, expected.parts) < 2e-5
+
+
+@pytest.mark.parametrize(
+    ("name", "numbers", "options", "shared"),
+    [
+        ("helix", [5, 5, 3], {}, False),
+        ("tetragonal", [6, 6, 5], {"nac": True}, True),
+        ("triclinic", [4, 5, 3], {}, False),
+        ("cubic", 18.0, {"use_grg": True}, False),
+    ],
+)
+def test_a_thin_shell_gives_that_sum_too(name, numbers, options, shared, monkeypatch):
+    monkeypatch.setattr(mesh_module, "_DENSE_MESH", 0)
+    ph3 = pcp.attach(crystals.build(name, **options))
+    ph3.mesh_numbers = numbers
+    ph3.init_phph_interaction(average_degenerate_weights=shared, symmetrize_tetrahedra=shared)
+    ph3.run_thermal_conductivity(temperatures=[30, 400], is_N_U=True)
+    report = ph3.thermal_conductivity.pcp
+    integration, expected = report.calculation.integration, report.linewidths[3]
+    assert integration.mesh.holds_stars_only
+    rates = ThinShellRates(pcp.compress(ph3, rank="full"), integration, 0)
+    bands = tuple(range(integration.mesh.num_bands))
+    for row in 1, -3:
+        point, exact = report.calculation.grid_points[row], expected.of_points([row])
+        whole, sample = rates([Request(point, bands), Request(point, bands, 2**15)])
+        assert relative(whole.parts, exact.parts) < 2e-5
+        assert (
+            np.abs(sample.gamma - exact.gamma) <= 4 * sample.error + 1e-6 * exact.gamma.max()
+        ).all()
+        assert sample.median_noise < 0.01
 
 
 @pytest.mark.parametrize("order", [3, 4])

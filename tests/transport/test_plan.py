@@ -7,6 +7,7 @@ from helpers import conductivity, datasets, relative
 
 import phono3py_pcp as pcp
 from phono3py_pcp.phonons import mesh as mesh_module
+from phono3py_pcp.scattering.sampled import thin_shell
 from phono3py_pcp.transport import plan, points
 from phono3py_pcp.transport.noise import total_variance
 from phono3py_pcp.transport.rta import Transport
@@ -41,6 +42,22 @@ def test_sampled_triplets_keep_kappa_inside_the_bound_without_bias():
         assert (np.abs(errors[-1]) <= result.pcp.kappa_error).all()
         assert result.pcp.kappa_error.max() <= 0.02
     assert abs(np.mean(errors)) < 3 * result.pcp.kappa_sampling_error.mean() / np.sqrt(4)
+
+
+@pytest.mark.usefixtures("_samples_any_mesh")
+def test_points_that_share_a_pilot_get_rates_of_their_own(monkeypatch):
+    monkeypatch.setattr(points, "_FEWEST_PILOTS", 20)
+    monkeypatch.setattr(points, "_LONG_WAVE", 1)
+    monkeypatch.setattr(thin_shell, "_MOST_PROCESSES", np.inf)
+    ph3, mesh = crystals.build("tetragonal"), [13, 13, 11]
+    exact = conductivity(pcp.attach(ph3), mesh, KELVINS)
+    result = conductivity(pcp.attach(ph3, "auto"), mesh, KELVINS)
+    leaders, own = points.stand_ins(result.pcp.calculation), result.pcp.linewidths[3]
+    assert len(set(leaders)) < len(leaders) / 3
+    gaps, is_whole = result.gamma - exact.gamma, own.samples == 0
+    assert np.abs(gaps[..., is_whole]).max() < 1e-5 * exact.gamma.max()
+    assert 0.7 < np.std(gaps[own.error > 0] / own.error[own.error > 0]) < 1.3
+    assert (np.abs(errors_of(result, exact)) <= result.pcp.kappa_error).all()
 
 
 def test_the_effort_follows_the_tolerance(ph3, factors4):

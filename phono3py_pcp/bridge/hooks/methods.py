@@ -45,10 +45,10 @@ def detach(ph3: Phono3py) -> None:
 
     An object that was never attached is left as it is.
 
-    Example:
-        pcp.attach(ph3, "full").run_thermal_conductivity()
-        pcp.detach(ph3)
-        ph3.run_thermal_conductivity()  # plain phono3py
+    Examples:
+        >>> pcp.attach(ph3, "full").run_thermal_conductivity()
+        >>> pcp.detach(ph3)
+        >>> ph3.run_thermal_conductivity()  # plain phono3py
     """
     restore_methods(ph3)
     if isinstance(interaction := getattr(ph3, "phph_interaction", None), PCPInteraction):

@@ -12,7 +12,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -103,16 +103,11 @@ class TensorVertex:
         self._table = vector_table(mesh, np.float32, _PIECE_BYTES)
         self.most_tuples = max(LANES, self._table.most_points // (tensor.order - 1))
         self.cycles = partial(tensor_cycles, self._terms, mesh.num_bands)
-        turns = np.outer(np.arange(mesh.shape.max()), self._terms.steps) / mesh.shape[:, None, None]
-        self._roots = _split(np.exp(2j * np.pi * turns))
+        self._roots = axis_roots(self._terms, mesh)
 
     def at(self, grid_point: int, bands: Ints) -> Callable[[Tuples, BandPattern], Floats]:
         """Return what gives |V|² / (f0 f1 ...) as (tuples / 8, draws, bands, last bands, 8)."""
-        terms = self._terms
-        phases = _split(np.exp(2j * np.pi * terms.first_cells @ self._mesh.qpoints(grid_point)))
-        merged = cx.aligned_empty((len(terms.cell_ids), 2, terms.values.shape[1]), np.float32)
-        _merge(terms, phases, merged)
-        return partial(self._strengths, merged, bands)
+        return partial(self._strengths, merged_terms(self._terms, self._mesh, grid_point), bands)
 
     def _strengths(
         self, merged: Floats, bands: Ints, tuples: Tuples, pattern: BandPattern
@@ -139,6 +134,20 @@ class TensorVertex:
         tuples = tuples._replace(points=rows)
         _fill(terms, merged, self._roots, table, tuples, addresses, pattern, scratch, out)
         return out
+
+
+def merged_terms(terms: Terms, mesh: Mesh, grid_point: int) -> Floats:
+    """Return the values of the terms at a grid point, (terms, real and imaginary, entries)."""
+    phases = _split(np.exp(2j * np.pi * terms.first_cells @ mesh.qpoints(grid_point)))
+    merged = cx.aligned_empty((len(terms.cell_ids), 2, terms.values.shape[1]), np.float32)
+    _merge(terms, phases, merged)
+    return merged
+
+
+def axis_roots(terms: Terms, mesh: Mesh) -> Floats:
+    """Return the phase of each step along each axis, (3, addresses, steps, 2)."""
+    cycles = np.outer(np.arange(mesh.shape.max()), terms.steps) / mesh.shape[:, None, None]
+    return _split(np.exp(2j * np.pi * cycles))
 
 
 def _split(numbers: np.ndarray) -> Floats:
@@ -183,11 +192,11 @@ def _fill(
                     for step, root in enumerate(roots[axis, addresses[index, leg, axis]]):
                         value = root[0], root[1]
                         cx.set_lane(scratch.axis_phases, (3 * leg + axis,), step, lane, value)
-        _multiply_phases(terms.cells, scratch)
+        multiply_phases(terms.cells, scratch)
         for at in range(0, matrices.size, LANES):
             simd.store(matrices, (0, 0, at), simd.zeros(matrices))
         for run in range(len(terms.run_atoms)):
-            _sum_run(terms, merged, run, scratch)
+            sum_run(terms, merged, run, scratch)
             _add_run(terms.run_atoms, run, modes_first, scratch)
         for draw in range(len(matrices)):
             _project(matrices[draw], modes_first, scratch, out[group, draw])
@@ -210,7 +219,8 @@ def _load_phonons(
 
 
 @inline
-def _multiply_phases(cells: Ints, scratch: _Scratch) -> None:
+def multiply_phases(cells: Ints, scratch: Any) -> None:
+    """Fill `scratch.phases` from `scratch.axis_phases`."""
     for row in range(len(cells)):
         phase = cx.load_packed(scratch.axis_phases, (0,), cells[row, 0])
         for axis in range(1, cells.shape[1]):
@@ -219,7 +229,8 @@ def _multiply_phases(cells: Ints, scratch: _Scratch) -> None:
 
 
 @inline
-def _sum_run(terms: Terms, merged: Floats, run: int, scratch: _Scratch) -> None:
+def sum_run(terms: Terms, merged: Floats, run: int, scratch: Any) -> None:
+    """Put the Fourier sum of one run into `scratch.block`."""
     block, begin, end = scratch.block, terms.run_bounds[run], terms.run_bounds[run + 1]
     for start in range(begin, end, _TERMS_IN_CACHE):
         for entry in range(0, block.size // PACKED, 3):

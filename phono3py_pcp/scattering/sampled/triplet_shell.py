@@ -35,7 +35,7 @@ class TripletShell:
     def __init__(self, integration: Integration) -> None:
         self._integration, self._mesh = integration, integration.mesh
         self._tables = delta.tables_of(integration)
-        self._star_bounds = delta.star_bounds(self._mesh, integration.broadenings)
+        self.star_bounds = delta.star_bounds(self._mesh, integration.broadenings)
         self._occupations = integration.occupations
         self.shape = 1, len(integration.broadenings), len(integration.temperatures)
         self.most_tuples = min(table.most_points for own in self._tables for table in own) // 2
@@ -56,7 +56,7 @@ class TripletShell:
         mesh, grid_point = self._mesh, tuples.points[0, 0]
         stars, kept = mesh.stars.star.take(tuples.points), np.empty(len(tuples.parts), bool)
         _may_scatter(
-            self._star_bounds, mesh.num_bands, self._energies(grid_point, bands), stars, kept
+            self.star_bounds, mesh.num_bands, self.energies(grid_point, bands), stars, kept
         )
         tuples = tuples.batch(np.flatnonzero(kept))
         if len(mesh.rotations):
@@ -79,7 +79,7 @@ class TripletShell:
             np.empty(room),
             delta.new_pending(),
         )
-        energies = self._energies(tuples.points[0, 0], bands)
+        energies = self.energies(tuples.points[0, 0], bands)
         ids = mesh.distinct.ids.take(tuples.points[:, 1:], axis=0)
         for broadening, tables in enumerate(self._tables):
             sums = np.zeros((len(out), len(bands), self.shape[2]))
@@ -91,7 +91,8 @@ class TripletShell:
                 )
             out[:, 0, broadening] += sums.mT / len(tables)
 
-    def _energies(self, grid_point: int, bands: Ints) -> Floats:
+    def energies(self, grid_point: int, bands: Ints) -> Floats:
+        """Return the frequencies of some modes, as the kernels see them."""
         return self._mesh.distinct.values[self._mesh.distinct.ids[grid_point, bands]]
 
 
@@ -118,6 +119,10 @@ def _to_first_of_star(
     addresses: Ints, first_image: Ints, shape: Ints, rotations: Ints, points: Ints
 ) -> None:
     """Rotate and swap q1 and q2 so that q1 has the least index on the mesh."""
+    if len(rotations) == 1:  # first images are in the order of their indices
+        for own in points:
+            own[1], own[2] = min(own[1], own[2]), max(own[1], own[2])
+        return
     for row in range(len(points)):
         least, partner = len(first_image), 0
         for rotation in rotations:

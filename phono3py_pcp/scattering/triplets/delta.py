@@ -105,7 +105,7 @@ def _tetrahedron_table(
         ranges,
     )
     if broadening.average_degenerate:
-        sets = _degenerate_ranges(mesh.degenerate_ids[points])
+        sets = degenerate_ranges(mesh.degenerate_ids[points])
         lower, upper = _of_sets(sets, lower, upper)
     return DeltaTable(frequencies, _bounds(mesh, points, lower, upper), stencils, sets, 0.0, np.inf)
 
@@ -154,7 +154,7 @@ def star_bounds(mesh: Mesh, broadenings: Sequence[Broadening]) -> Floats:
         for shift in unique_rows(np.vstack([shifts, *shifts @ mesh.rotations.mT]))[0]:
             there = mesh.frequencies[mesh.point_at(addresses + shift)].clip(min=0)
             lower, upper = np.minimum(lower, there), np.maximum(upper, there)
-        lower, upper = _of_sets(_degenerate_ranges(mesh.degenerate_ids[points]), lower, upper)
+        lower, upper = _of_sets(degenerate_ranges(mesh.degenerate_ids[points]), lower, upper)
     return _bounds(mesh, points, lower, upper)
 
 
@@ -176,7 +176,8 @@ def _bounds(mesh: Mesh, points: Ints, lower: Floats, upper: Floats) -> Floats:
     return bounds
 
 
-def _degenerate_ranges(ids: Ints) -> Ints:
+def degenerate_ranges(ids: Ints) -> Ints:
+    """Return `DeltaTable.sets` from `Mesh.degenerate_ids`."""
     ends = ids + (ids[:, :, None] == ids[:, None]).sum(axis=2)
     return np.stack([ids, ends], axis=2).astype(np.int32)
 

@@ -1,0 +1,249 @@
+"""Three-phonon rates where the tetrahedra are so small that a triplet holds few processes.
+
+The processes are weighed first. Light ones are then thinned at random, without bias, and only those
+that are left get a vertex.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from phono3py_pcp.phonons.star_stencils import StarStencils, load_stencils, star_stencils
+from phono3py_pcp.scattering import process_lists as process_list
+from phono3py_pcp.scattering.integration import Integration
+from phono3py_pcp.scattering.linewidths import WHOLE_SUM, Linewidths, Request
+from phono3py_pcp.scattering.sampled.process_vertex import ProcessVertex
+from phono3py_pcp.scattering.sampled.triplet_shell import TripletShell
+from phono3py_pcp.scattering.sampled.tuples import REPLICAS, Tuples, all_tuples, sampled_tuples
+from phono3py_pcp.scattering.triplets import delta
+from phono3py_pcp.simd import complex_vectors as cx
+from phono3py_pcp.simd import vectors as simd
+from phono3py_pcp.simd.vectors import CACHE_LINE, LANES, kernel
+from phono3py_pcp.tensors.arrays import Floats, Ints
+from phono3py_pcp.tensors.force_constants import ForceConstants
+
+_MOST_PROCESSES = 25  # of a triplet, on average
+_LIGHT = 1.25  # times the mean weight of a mode's processes
+_ROOM = 2**17  # processes that are listed at once
+_REQUEST_CYCLES, _TRIPLET_CYCLES, _WEIGHT_CYCLES, _KEPT = 1e6, 500, 100, 0.3
+
+
+def has_thin_shell(integration: Integration) -> bool:
+    """Tell whether these rates can serve a run, and are the faster ones."""
+    mesh, (broadening, *others) = integration.mesh, integration.broadenings
+    is_thin = mesh.num_bands * _processes_of_mode(integration) < _MOST_PROCESSES
+    return is_thin and mesh.holds_stars_only and not (others or broadening.sigma)
+
+
+def _processes_of_mode(integration: Integration) -> float:
+    return 5 * integration.mesh.num_bands**2 / integration.mesh.size ** (1 / 3)
+
+
+class ThinShellRates:
+    """γ from an uncompressed fc3, as `SampledRates` gives it."""
+
+    order, most_requests = 3, 1
+
+    def __init__(self, tensor: ForceConstants, integration: Integration, seed: int) -> None:
+        self._integration, self._seed, mesh = integration, seed, integration.mesh
+        self._vertex, self._shell = ProcessVertex(tensor, mesh), TripletShell(integration)
+        self._stencils = star_stencils(mesh)
+        self._occupations = integration.occupations[mesh.distinct.ids[mesh.held_points]]
+        self._sets = delta.degenerate_ranges(mesh.degenerate_ids[mesh.held_points])
+        if not integration.broadenings[0].average_degenerate:
+            self._sets = self._sets[:0]
+
+    def __call__(self, requests: Sequence[Request]) -> list[Linewidths]:
+        """Return the linewidths of each request."""
+        return [self._linewidths(request) for request in requests]
+
+    def cycles(self, grid_points: Ints, slots: Ints | int, samples: Ints | int) -> Floats:
+        """Estimate the work of requests; the arguments broadcast."""
+        mesh, kelvins = self._integration.mesh, self._integration.temperatures
+        each = _WEIGHT_CYCLES + _KEPT * (self._vertex.cycles + len(kelvins))
+        each *= len(mesh.tetrahedra) * _processes_of_mode(self._integration)
+        count = np.where(np.equal(samples, WHOLE_SUM), mesh.size, samples)
+        return count * (_TRIPLET_CYCLES + slots * each) + _REQUEST_CYCLES + 0 * grid_points
+
+    def _linewidths(self, request: Request) -> Linewidths:
+        integration, grid_point, bands = (
+            self._integration,
+            request.grid_point,
+            np.array(request.bands),
+        )
+        mesh, kinds, each = integration.mesh, integration.num_kinds, -(-request.samples // REPLICAS)
+        random = np.random.default_rng([self._seed, 3, grid_point, request.draw])
+        batches = (
+            sampled_tuples(mesh, grid_point, 3, each, random)
+            if each
+            else all_tuples(mesh, grid_point, 3)
+        )
+        strengths, energies = (
+            self._vertex.at(grid_point, bands),
+            self._shell.energies(grid_point, bands),
+        )
+        sums = np.zeros(
+            (kinds * (REPLICAS if each else 1), len(bands), len(integration.temperatures))
+        )
+        for batch in batches:
+            tuples = self._shell.candidates(batch, bands)
+            parts = kinds * tuples.parts + (mesh.is_umklapp(tuples.points) if kinds > 1 else 0)
+            stars = mesh.stars.star.take(tuples.points)
+            for listed in self._weighed(tuples, stars, energies):
+                rows, processes, weights = _thinned(*listed, len(bands), random if each else None)
+                weights *= strengths(tuples.points, rows, processes)
+                _add(stars, parts, rows, processes, weights, self._occupations, sums)
+        scale = integration.units[3] / len(mesh.tetrahedra) * (mesh.size / each if each else 1)
+        replicas = sums.mT @ mesh.degenerate_mean(grid_point, bands) * scale
+        return Linewidths.of_replicas(
+            replicas.reshape(-1, kinds, 1, 1, *replicas.shape[1:]), each * REPLICAS
+        )
+
+    def _weighed(
+        self, tuples: Tuples, stars: Ints, energies: Floats
+    ) -> Iterator[tuple[Ints, Ints, Floats]]:
+        """Yield processes on the shell: the row of each one's triplet, itself, and its δ."""
+        mesh = self._integration.mesh
+        size = mesh.num_bands
+        room = _ROOM + 3 * size**3 + LANES
+        listed = np.empty(room, np.int32), np.empty(room, np.int32), np.empty(room)
+        pair = delta.DeltaTable(
+            np.zeros((2, size)),
+            self._shell.star_bounds,
+            cx.aligned_zeros((2, size, 16)),
+            self._sets[:2].copy(),
+            0.0,
+            np.inf,
+        )
+        ids = stars, mesh.stars.symmetry_id.take(tuples.points)
+        for lanes in self._stencils.lanes:
+            start, pending = 0, delta.new_pending()
+            while start < len(tuples.parts):
+                tables = self._stencils, lanes, self._sets, pair, pending
+                start, count = _weigh(*ids, start, energies, *tables, *listed)
+                yield listed[0][:count], listed[1][:count], listed[2][:count]
+
+
+def _thinned(
+    rows: Ints, processes: Ints, weights: Floats, slots: int, random: np.random.Generator | None
+) -> tuple[Ints, Ints, Floats]:
+    """Return the processes by slot. With a generator, light ones are dropped or made heavier."""
+    chances = (
+        np.zeros(len(rows), np.float32) if random is None else random.random(len(rows), np.float32)
+    )
+    kept = np.empty_like(rows), np.empty_like(processes), np.empty_like(weights)
+    light = 0.0 if random is None else _LIGHT
+    count = _thin(
+        rows,
+        processes,
+        weights,
+        chances,
+        light,
+        np.zeros((2, slots)),
+        np.zeros(slots + 1, int),
+        *kept,
+    )
+    return kept[0][:count], kept[1][:count], kept[2][:count]
+
+
+@kernel
+def _weigh(
+    stars: Ints,
+    symmetry_ids: Ints,
+    start: int,
+    energies: Floats,
+    held: StarStencils,
+    lanes: Ints,
+    sets: Ints,
+    pair: delta.DeltaTable,
+    pending: delta.Pending,
+    rows: Ints,
+    processes: Ints,
+    weights: Floats,
+) -> tuple[int, int]:
+    """List until the room is used up; return the next triplet and the number of processes.
+
+    `pair` has the bounds of all stars, and takes the rest for one triplet's two partners.
+    """
+    simd.keep_loops_rolled()
+    size, count = held.frequencies.shape[1], 0
+    for row in range(start, len(stars)):
+        if count >= _ROOM:
+            return row, count
+        fresh = processes[count:]
+        found = delta.screen(pair.bounds, size, energies, (stars[row, 1], stars[row, 2]), fresh)
+        for leg in range(2):
+            later, star = stars[min(row + 3, len(stars) - 1), 1 + leg], stars[row, 1 + leg]
+            simd.prefetch(held.frequencies, (later, 0))
+            simd.prefetch(pair.bounds, (later, 0, 0))
+            for entry in range(0, held.differences[0].size + 15, CACHE_LINE // 4):
+                simd.prefetch(held.differences, (later, 0, entry))
+            own = lanes[symmetry_ids[row, 1 + leg]]
+            load_stencils(held.differences[star], own, pair.stencils[leg])
+            for band in range(size):
+                pair.frequencies[leg, band] = held.frequencies[star, band]
+                for end in range(2 * (len(sets) > 0)):
+                    pair.sets[leg, band, end] = sets[star, band, end]
+        found = delta.weigh(pair, energies, (0, 1), fresh, found, pending, weights[count:])
+        for index in range(count, count + found):
+            rows[np.uint64(index)] = row
+        count += found
+    return len(stars), count
+
+
+@kernel
+def _thin(
+    rows: Ints,
+    processes: Ints,
+    weights: Floats,
+    chances: Floats,
+    light: float,
+    totals: Floats,
+    places: Ints,
+    kept_rows: Ints,
+    kept_processes: Ints,
+    kept_weights: Floats,
+) -> int:
+    """Keep a process under the threshold of its mode with the chance weight / threshold."""
+    for index, process in enumerate(processes):
+        slot = process_list.unpack(process)[1]
+        totals[0, slot] += weights[index]
+        totals[1, slot] += 1
+    thresholds, count = totals[0], 0
+    for slot in range(len(thresholds)):
+        thresholds[slot] *= light / max(totals[1, slot], 1)
+    for index, process in enumerate(processes):
+        slot, weight = process_list.unpack(process)[1], weights[index]
+        rows[count], processes[count], weights[count] = rows[index], process, weight
+        is_kept = weight > chances[index] * thresholds[slot]
+        count += is_kept
+        places[slot + 1] += is_kept
+    for slot in range(len(thresholds)):
+        places[slot + 1] += places[slot]
+    for index in range(count):
+        slot = process_list.unpack(processes[index])[1]
+        at, places[slot] = places[slot], places[slot] + 1
+        kept_rows[at], kept_processes[at] = rows[index], processes[index]
+        kept_weights[at] = max(weights[index], thresholds[slot])
+    return count
+
+
+@kernel
+def _add(
+    stars: Ints,
+    parts: Ints,
+    rows: Ints,
+    processes: Ints,
+    rates: Floats,
+    occupations: Floats,
+    out: Floats,
+) -> None:
+    """Add the terms of `triplets.kernel._sweep` to (parts, slots, temperatures)."""
+    for index, row in enumerate(rows):
+        channel, slot, band1, band2 = process_list.unpack(processes[index])
+        (s1, s2), sums = delta.signs(channel), out[parts[row], slot]
+        n1, n2 = occupations[stars[row, 1], band1], occupations[stars[row, 2], band2]
+        for at in range(len(sums)):
+            sums[at] += rates[index] * (s2 * n1[at] + s1 * n2[at])
