@@ -16,7 +16,7 @@ from common import COMMAND, FC4, conductivity, enter, header, load, measured, ro
 from phono3py import Phono3py
 from phonopy.physical_units import get_physical_units
 from phonopy.structure.atoms import PhonopyAtoms
-from plan import AUTO, minute
+from plan import AUTO, minute, written
 
 import phono3py_pcp as pcp
 
@@ -114,19 +114,25 @@ def temperature() -> None:
 
 
 def fifth_order() -> None:
-    """Silicon with three orders at 16³ and 1000 K, from its snapshots."""
-    unit, seconds = minute(), fit("Si", "fit5", "--order", 5)[0]
-    print(f"force-constants --order 5 takes {seconds:.0f} s.")
-    header("run", "seconds", "minutes", "peak GB", "noise of the median γ5")
+    """Silicon with three orders at 16³ and 1000 K; fc5 reaches second neighbours."""
+    unit = minute()
+    seconds = fit(
+        "Si", "fit5", *["--order", "5", "--cutoffs", "5.4", "4.0", "4.0", "--bodies", "3"]
+    )[0]
+    print(f"force-constants takes {seconds:.0f} s.")
+    header("run", "seconds", "minutes", "peak GB", "noise of the median γ5", "κ")
+    run(f"--mesh 3 3 3 --ts 1000 {AUTO}")
+    fixed = "--pcp-rank full --pcp-rank4 full --pcp-rank5"
     for title, options in {
         "`auto`": AUTO,
-        "fc5 uncompressed, to 5 % in γ5": "--pcp-rank4 full --pcp-rank5 full",
-        "fc5 at rank 16, fitted now": "--pcp-rank4 full --pcp-rank5 16 --pcp-cutoff 2.4",
-        "fc5 at rank 16, stored": "--pcp-rank4 full --pcp-rank5 16 --pcp-cutoff 2.4",
+        "to 5 % in γ5, uncompressed": f"{fixed} full",
+        "the same at rank 16, fitted now": f"{fixed} 16",
+        "the same, stored": f"{fixed} 16",
     }.items():
         seconds, memory, log = run(f"--mesh 16 16 16 --ts 1000 {options}")
         noise = log[log.rindex("Five-phonon rates:") :].split("mode has ")[1].split()[0]
-        row(title, f"{seconds:.1f}", f"{seconds / unit:.2f}", f"{memory:.1f}", noise)
+        figures = f"{seconds:.1f}", f"{seconds / unit:.2f}", f"{memory:.1f}", noise
+        row(title, *figures, f"{written([16] * 3).kappa[0, 0]:.2f}")
 
 
 if __name__ == "__main__":

@@ -136,22 +136,22 @@ def choices() -> None:
 
 
 def coverage() -> None:
-    """The stated bound against the exact sum, at 100, 300 and 1000 K, for 20 seeds each."""
+    """The stated bound against the exact sum, at 100, 300 and 1000 K."""
     header("data", "mesh", "orders", "runs inside the bound", "mean error", "rms error", "bound")
     cases = [
-        ("Si", [28] * 3, None),
-        ("MgO4", [30] * 3, None),
-        ("paper/HgTe", [28] * 3, None),
-        ("AlN", [22, 22, 13], None),
-        ("Si4", [6] * 3, FC4),
-        ("MgO4", [6] * 3, FC4),
+        ("Si4", [6] * 3, FC4, 30),
+        ("MgO4", [6] * 3, FC4, 30),
+        ("paper/HgTe", [6] * 3, FC4, 30),
+        ("AlN", [22, 22, 13], None, 10),
+        ("ZnTe", [28] * 3, None, 20),
+        ("Si", [28] * 3, None, 20),
     ]
-    for name, mesh, source in cases:
+    for name, mesh, source, seeds in cases:
         ph3 = load(name)
         fc4 = source and pcp.compress(ph3, source, rank="full")
         exact = conductivity(pcp.attach(ph3, fc4=fc4, samples="all"), mesh, TEMPERATURES)[0].kappa
         errors, bounds = [], []
-        for seed in range(20):
+        for seed in range(seeds):
             pcp.attach(ph3, "auto", fc4=fc4, seed=seed)
             ph3.run_thermal_conductivity(temperatures=TEMPERATURES, boundary_mfp=1e6)
             result = ph3.thermal_conductivity

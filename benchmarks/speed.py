@@ -29,7 +29,6 @@ from common import (
     warm,
 )
 from matplotlib.figure import Figure
-from phono3py.conductivity.calculators import LBTECalculator
 from phono3py.phonon3.triplets import get_triplets_integration_weights
 
 import phono3py_pcp as pcp
@@ -132,10 +131,10 @@ def first_run() -> None:
 def growth() -> None:
     """Seconds of `init_phph_interaction` plus the run, check off."""
     header("data", "atoms", "mesh", "vertex", "threads", "temperatures", "seconds")
-    cases = [("Si", [n] * 3, rank, None, 1) for rank in (24, "full") for n in (11, 19, 27)]
+    cases = [("Si", [n] * 3, rank, None, 1) for rank in (24, "full") for n in (19, 27)]
     cases += [("Si", [19] * 3, rank, None, 1) for rank in (8, 48, 96)]
     cases += [("Si", [19] * 3, 24, 1, 1), ("Si", [19] * 3, 24, None, 101)]
-    others = ("paper/TiNiSn", [15] * 3, 24), ("AlN", [15, 15, 9], 48), ("paper/ZrO2", [10] * 3, 144)
+    others = ("paper/TiNiSn", [15] * 3, 24), ("AlN", [15, 15, 9], 48), ("paper/ZrO2", [6] * 3, 144)
     cases += [(name, mesh, rank, None, 1) for name, mesh, own in others for rank in (own, "full")]
     loaded = {}
     for name, mesh, rank, threads, count in cases:
@@ -164,31 +163,6 @@ def temperatures() -> None:
         plain = conductivity(ph3, [11] * 3, values)[1]
         ours = warm(pcp.attach(ph3, factors(ph3, 24)), [11] * 3, values)[1]
         row(1 if values else 101, f"{plain:.1f}", f"{ours:.2f}", f"{plain / ours:.0f}×")
-
-
-def direct() -> None:
-    """The direct solution at 11³ and rank 48: κ, and the seconds to build the collision matrix."""
-    header("data", "phono3py, s", "rank 48, s", "ratio", "error of κ")
-    collect, seconds = LBTECalculator.collect, []
-
-    def timed(*args, **options) -> None:
-        start = time.perf_counter()
-        collect(*args, **options)
-        seconds.append(time.perf_counter() - start)
-
-    LBTECalculator.collect = timed
-    for name in "Si", "MgO":
-        ph3 = load(name)
-        expected, plain = conductivity(ph3, [11] * 3, is_LBTE=True)[0].kappa, seconds[-1]
-        found = warm(pcp.attach(ph3, factors(ph3, 48)), [11] * 3, is_LBTE=True)[0].kappa
-        row(
-            name,
-            f"{plain:.2f}",
-            f"{seconds[-1]:.2f}",
-            f"{plain / seconds[-1]:.1f}×",
-            f"{largest(kappa_errors(found, expected)):+.2%}",
-        )
-    LBTECalculator.collect = collect
 
 
 def peak() -> None:
@@ -258,4 +232,4 @@ def ranks() -> None:
 
 
 if __name__ == "__main__":
-    run_sections(commands, first_run, growth, temperatures, direct, peak, ranks)
+    run_sections(commands, first_run, growth, temperatures, peak, ranks)

@@ -22,7 +22,7 @@ from tersoff import LATTICE_CONSTANT, silicon
 
 import phono3py_pcp as pcp
 
-TEMPERATURES = [100, 200, 300, 400, 600, 800, 1000]
+TEMPERATURES = [100, 200, 300, 400, 500, 600]
 CONTROL = f"""&allocations nelements=1, natoms=2, ngrid(:)=11 11 11 /
 &crystal
   lfactor={LATTICE_CONSTANT / 10},

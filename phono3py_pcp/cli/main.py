@@ -19,13 +19,16 @@ from phono3py_pcp.machine import requested_threads
 from phono3py_pcp.parallel.communicator import Communicator, world
 
 _INTERRUPTED = 130
+_OBJECTS_BETWEEN_COLLECTIONS = 20_000
 
 
 def main(argv: list[str] | None = None) -> None:
     """Run the command; bad input ends it with a message and a non-zero status."""
     if argv is None:
         argv = sys.argv[1:]
-        atexit.register(gc.freeze)  # a last search for cycles among torch's objects takes 0.5 s
+        # Imports make many objects and no garbage. A last search among torch's takes 0.5 s.
+        gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+        atexit.register(gc.freeze)
     name = argv[0] if argv and argv[0] in SUBCOMMANDS else "run"
     communicator = Communicator()
     if hasattr(sys.stdout, "reconfigure"):  # an ASCII terminal must not fail on κ or Å

@@ -14,6 +14,7 @@ from typing import Any
 
 import numba
 from numba.core import caching
+from numba.core.runtime import rtsys
 
 from phono3py_pcp.errors import PCPWarning
 from phono3py_pcp.release import source_digest
@@ -37,7 +38,9 @@ class _Cache(caching.FunctionCache):
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         try:
-            return super().load_overload(signature, context)
+            # numba would first import all that it needs to compile, for a tenth of a short run.
+            rtsys.initialize(context)
+            return self._load_overload(signature, context)
         except Exception:  # unpickling a torn file can raise anything
             with suppress(OSError):
                 self.flush()

@@ -191,19 +191,22 @@ def _until_settled(
         names = tuple(f"snapshot {k + 1} of the calculator" for k in range(have, count))
         snapshots = Snapshots.joined([snapshots, Snapshots(u, np.array(forces), names)])
         try:
-            fit = _fit(ph3, snapshots, wishes, say)
+            with warnings.catch_warnings(record=True, action="always") as complaints:
+                fit = _fit(ph3, snapshots, wishes, say)
         except TooFewSnapshotsError as error:
             if error.needed > most:
                 raise
             count = max(error.needed, count + 1)
             continue
-        if last is not None and all(
+        has_settled = last is not None and all(
             own.distance_from(last.tensors[n]) < (_SETTLED if n == 3 else _SETTLED_AT_HIGH_ORDER)
             for n, own in fit.tensors.items()
-        ):
-            return fit
-        if count == most:
-            message = f"The force constants have not settled within {most} snapshots."
-            warnings.warn(message, PCPWarning, stacklevel=3)
+        )
+        if has_settled or count == most:
+            for complaint in complaints:  # those of earlier fits no longer apply
+                warnings.warn(complaint.message, stacklevel=3)
+            if not has_settled:
+                message = f"The force constants have not settled within {most} snapshots."
+                warnings.warn(message, PCPWarning, stacklevel=3)
             return fit
         last, count = fit, round(count * _GROWTH)

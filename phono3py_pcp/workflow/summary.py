@@ -13,7 +13,7 @@ from phono3py_pcp.transport.noise import total_gamma
 from phono3py_pcp.workflow.report import Report
 
 _MOST_ROWS = 12
-_FEWER_ORDERS = {3: "without four-phonon scattering or higher", 4: "without five-phonon scattering"}
+_FEWER_ORDERS = {3: "without four-phonon scattering", 4: "without five-phonon scattering"}
 
 
 @dataclass(frozen=True, eq=False)

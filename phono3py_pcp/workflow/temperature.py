@@ -45,7 +45,7 @@ _WATCHED = np.vstack(
 
 @dataclass(frozen=True, eq=False)
 class SelfConsistentPhonons:
-    """What `scph` returns; `print` gives the frequencies at Γ."""
+    """What `scph` returns; `print` gives the frequencies at Γ, and the softest at the boundary."""
 
     phonon: Phono3py  # with the harmonic fc2
     mesh: Ints  # of the thermal average
@@ -90,13 +90,16 @@ class SelfConsistentPhonons:
 
     def __str__(self) -> str:
         lines = [
-            f"Self-consistent phonons on {_named(self.mesh)}. Optical frequencies at Gamma, THz:"
+            f"Self-consistent phonons on {_named(self.mesh)}, THz, negative where imaginary:",
+            f"{'':9} lowest at the zone boundary"
+            + ", optical at Gamma" * (len(self.phonon.primitive) > 1),
         ]
         for kelvins in None, *self.fc2:
-            found = self.frequencies([0, 0, 0], kelvins)[0]
-            optical = np.delete(found, np.argsort(np.abs(found))[:3])
-            values = " ".join(f"{own:7.3f}" for own in dict.fromkeys(optical.round(3)))
-            lines.append(f"{'harmonic' if kelvins is None else f'{kelvins:g} K':>9} {values}")
+            centre, *boundary = self.frequencies(box_points([2] * 3) / 2, kelvins)
+            optical = np.delete(centre, np.argsort(np.abs(centre))[:3]).round(3)
+            values = " ".join(f"{own:7.3f}" for own in dict.fromkeys(optical))
+            name = "harmonic" if kelvins is None else f"{kelvins:g} K"
+            lines.append(f"{name:>9} {np.min(boundary):27.3f}  {values}".rstrip())
         return "\n".join([*lines, *(f"{own:7g} K no stable solution" for own in self.failed)])
 
 
@@ -157,7 +160,8 @@ def self_consistent(
             break
         if _mesh_of(ph3, length).prod() * entries > _MOST_ENTRIES:
             message = (
-                f"The self-consistent phonons have not settled by the mesh {numbers.tolist()}."
+                f"The self-consistent phonons have not settled by the mesh {_named(numbers)}: the "
+                f"last step moved a frequency by {min(moved, 1):.1%}. Soft modes converge slowly."
             )
             warnings.warn(message, PCPWarning, stacklevel=3)
             break
