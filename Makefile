@@ -28,7 +28,7 @@ docs: $(READY)
 	$(BIN)/mkdocs build
 
 benchmark: $(READY)
-	$(BIN)/python benchmarks/speed.py
+	for name in speed plan dense boltzmann forces four_phonon reading accuracy bound; do $(BIN)/python benchmarks/$$name.py || exit; done
 
 paper: $(READY)
 	$(BIN)/python benchmarks/paper.py

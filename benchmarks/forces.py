@@ -19,6 +19,8 @@ from phonopy.structure.atoms import PhonopyAtoms
 from plan import AUTO, minute, written
 
 import phono3py_pcp as pcp
+from phono3py_pcp.bridge.convert.harmonic import operations_of, phonon_solver, phonopy_units
+from phono3py_pcp.phonons.self_consistent import Dynamics, Quartic, solve
 
 SNAPSHOTS = "snapshots.extxyz.xz"
 
@@ -113,6 +115,23 @@ def temperature() -> None:
         row(f"{found.mesh[0]}³", *(f"{own:.1f}" for own in soft), *columns, f"{seconds:.0f}")
 
 
+def fixed_polarisations() -> None:
+    """SrTiO3 at 300 K on 2³ with the harmonic eigenvectors kept, as ALAMODE's reference has it."""
+    enter("SrTiO3-snapshots")
+    os.chdir("fit")
+    ph3, units = phono3py.load("phono3py.yaml", produce_fc=False), phonopy_units()
+    quartic = Quartic(pcp.compress(ph3, "fc4-blocks.hdf5", rank="full"), operations_of(ph3))
+    dynamics = Dynamics.on_mesh(quartic, phonon_solver(ph3), np.array([2, 2, 2]), units)
+    change = solve(quartic, dynamics, 300, np.zeros((len(quartic.pairs), 3, 3)))
+    harmonic = dynamics.modes(0 * change)[1]
+    for _ in range(300):
+        frequencies, vectors = dynamics.modes(change)
+        overlaps = np.abs(harmonic.conj().mT @ vectors) ** 2
+        diagonal = np.sqrt(np.einsum("qab,qb->qa", overlaps, frequencies * np.abs(frequencies)))
+        change += 0.1 * (quartic(dynamics.covariances(diagonal, harmonic, 300)) - change)
+    print(f"Γ and R: {diagonal[[0, -1]].min(axis=1) * get_physical_units().THzToCm} cm⁻¹")
+
+
 def fifth_order() -> None:
     """Silicon with three orders at 16³ and 1000 K; fc5 reaches second neighbours."""
     unit = minute()
@@ -136,4 +155,4 @@ def fifth_order() -> None:
 
 
 if __name__ == "__main__":
-    run_sections(fits, silicon, error_bar, temperature, fifth_order)
+    run_sections(fits, silicon, error_bar, temperature, fixed_polarisations, fifth_order)

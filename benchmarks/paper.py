@@ -7,6 +7,7 @@ are there; without arguments, every step is run.
 import json
 import sys
 import time
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -17,22 +18,16 @@ from paper_page import DOCS, SETTINGS, fill_page, sign_picture
 import phono3py_pcp as pcp
 
 
-def fit_headline(name: str, rank: int) -> dict:
-    """Fit both orders by the command, and return the seconds and peak memory of each."""
-    yaml, costs = enter(f"paper/{name}"), {}
-    for order, own, options in (3, rank, ["--pcp-rank"]), (4, 48, ["--fc4", FC4, "--pcp-rank4"]):
-        record = Path(f"fit{order}.json")
-        if not record.exists():
+def fits() -> dict:
+    """Return the seconds and peak memory of the command `compress`, at the paper's ranks."""
+    costs = {}
+    for name, (rank, *_) in SETTINGS.items():
+        words = [*COMMAND, "compress", enter(f"paper/{name}")]
+        for order, options in (3, f"--pcp-rank {rank}"), (4, f"--fc4 {FC4} --pcp-rank4 48"):
             Path(f"pcp-fc{order}.hdf5").unlink(missing_ok=True)
-            record.write_text(json.dumps(measured([*COMMAND, "compress", yaml, *options, own])[:2]))
-            pcp.load(f"pcp-fc{order}.hdf5").save(f"factors{order}-{own}.hdf5")
-        costs[f"fit{order}"] = json.loads(record.read_text())
+            costs.setdefault(name, []).append(measured([*words, *options.split()])[:2])
+            pcp.load(f"pcp-fc{order}.hdf5").save(f"factors{order}-{options.split()[-1]}.hdf5")
     return costs
-
-
-def material(name: str) -> dict:
-    """Return the cost of the default fits, and the figures of the claims."""
-    return fit_headline(name, SETTINGS[name][0]) | measure(name)
 
 
 def modes() -> dict:
@@ -65,9 +60,8 @@ def series() -> dict:
 
 def main() -> None:
     """Run the steps, and fill the page."""
-    steps = {name: lambda name=name: material(name) for name in SETTINGS} | {
-        f.__name__: f for f in (modes, series)
-    }
+    steps = {step.__name__: step for step in (fits, modes, series)}
+    steps |= {name: partial(measure, name) for name in SETTINGS}
     (WORK / "paper").mkdir(parents=True, exist_ok=True)
     for name in [word for word in sys.argv[1:] or steps if word != "page"]:
         start = time.perf_counter()

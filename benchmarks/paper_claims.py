@@ -25,20 +25,20 @@ class Experiment:
         self._triplets = int(PROCESSES / bands**2)
         self._quartets = {"sigma4": self._ph3.sigmas[0], "samples": int(PROCESSES / bands**3) + 1}
         self.exact, self._known = (third.source, fourth.source), {}
-        result, self.seconds = self._run(third, fourth)
+        result = self._run(third, fourth)
         self._heat = result.gv_by_gv[..., :3] * result.mode_heat_capacities[0, :, :, None]
         self._heat *= result.kappa_settings.conversion_factor / 2 / size**3
         self._boundary = result._gamma_boundary + 1e-300
 
-    def _run(self, third, fourth) -> tuple:
+    def _run(self, third, fourth):
         """Keep the rates of one or both orders; a run needs some third order."""
         options = {"samples3": self._triplets if third else 32}
         options |= {"fc4": fourth, **self._quartets} if fourth else {}
         pcp.attach(self._ph3, third or "full", tolerance=None, **options)
-        result, seconds = conductivity(self._ph3, self._mesh)
+        result = conductivity(self._ph3, self._mesh)[0]
         for own in filter(None, (third, fourth)):
             self._known[own] = result.pcp.linewidths[own.order].gamma[0, 0]
-        return result, seconds
+        return result
 
     def gamma(self, third, fourth) -> np.ndarray:
         """Return the sum of the rates of factors or uncompressed tensors; `fourth` may be None."""
@@ -90,7 +90,6 @@ def measure(name: str) -> dict:
         "uncompressed": experiment.kappa(*experiment.exact).mean(),
         "three_phonon": experiment.kappa(experiment.exact[0], None).mean(),
         "entries": pair[0].num_nonzero,
-        "seconds": experiment.seconds,
     }
     if name in PUBLISHED:
         thirds, fourths = (

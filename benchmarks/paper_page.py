@@ -61,15 +61,13 @@ def material_tables(found: dict) -> dict[str, str]:
         default_error = claim_cells(own["default_fit"])[1]
         claims.append([name, f"{mesh}³", *claim_cells(own["paper_ranks"]), default_error])
         others.append([name, *claim_cells(own["other_ranks"])])
-        fits = (
-            f"{seconds:.0f} s, {memory:.1f} GB" for seconds, memory in (own["fit3"], own["fit4"])
-        )
+        timed = found.get("fits", {}).get(name, [(np.nan, np.nan)] * 2)
+        fits = (f"{seconds:.0f} s, {memory:.1f} GB" for seconds, memory in timed)
         costs.append(
             [
                 name,
                 f"{own['entries']} ({entries})",
                 *fits,
-                f"{own['seconds']:.0f} s",
                 f"{own['three_phonon']:.3g}",
                 f"{own['uncompressed']:.3g}",
             ]
@@ -91,7 +89,6 @@ def material_tables(found: dict) -> dict[str, str]:
                 "entries of fc3 (paper)",
                 "fit of fc3",
                 "fit of fc4",
-                "rates of both orders",
                 "κ, three-phonon only",
                 "κ, both",
             ],

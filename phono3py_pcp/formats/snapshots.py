@@ -76,9 +76,8 @@ def read_frames(path: Path) -> list[Frame]:
         try:
             structures: Any = read(clean, ":", do_not_split_by_at_sign=True)
         except Exception as error:  # the readers fail in many ways
-            raise PCPError(
-                f"it is cut off, or of no kind that ASE reads ({type(error).__name__}: {error})."
-            ) from error
+            cause = f"{type(error).__name__}: {error}".replace(str(clean), path.name)
+            raise PCPError(f"it is cut off, or of no kind that ASE reads ({cause}).") from error
         if not structures:
             raise PCPError("it holds no snapshot. The calculation may not have finished.")
     return frames_of(structures, str(path))

@@ -21,7 +21,7 @@ from phono3py_pcp.tensors.crystal import Crystal
 from phono3py_pcp.tensors.force_constants import ForceConstants
 
 _NAMES = {2: "forceconstant", 3: "forceconstant_thirdorder", 4: "forceconstant_fourthorder"}
-_REMARK = re.compile(r"(?im)(?:(?:^|[ \t])(?!nan\b|inf)[a-z]|[#!\x1a]).*$")
+_REMARK = re.compile(r"(?im)(?:(?:^|[^\S\n])(?!nan\b|inf)[a-z]|[#!\x1a]).*$")
 _LONG_RANGE = 3  # the kind of polar correction in which fc2 lacks the dipoles
 
 

@@ -247,6 +247,13 @@ def test_damage_is_refused_by_name(model, kind, name, change, complaint):
         pcp.import_calculation(".")
 
 
+def test_remarks_of_tdep_may_follow_any_space(model):
+    write("tdep", *model)
+    file = Path("infile.forceconstant")
+    file.write_text(file.read_text().replace(" ", "\N{NO-BREAK SPACE}"), encoding="utf-8")
+    check_same(pcp.import_calculation("."), *model)
+
+
 def test_a_pickle_is_never_read():
     Path("model.fcp").write_bytes(b"\x80\x04")
     with pytest.raises(pcp.PCPError, match="would run the code"):

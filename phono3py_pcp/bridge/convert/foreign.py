@@ -22,6 +22,7 @@ from phono3py_pcp.tensors.arrays import Floats, Ints
 from phono3py_pcp.tensors.crystal import Crystal, spanning_repeats
 
 _SYMPREC = 1e-4  # Å; files round their coordinates
+_CUTOFF_FREQUENCY = 0.01  # THz, as in phono3py's command; rounded files leave Γ above its API's
 _SAME = 1e-5  # of fc2, where a supercell holds it
 # What two Ewald sums differ by decays as erfc(Λ r / √ε); this many such lengths leave 2e-5.
 _EWALD_LENGTHS = 3.0
@@ -73,7 +74,8 @@ def _bare(crystal: Crystal, matrix: Ints, masses: Floats | None = None) -> Phono
             f"{MOST_ATOMS} and {MOST_SUPERCELL_ATOMS}."
         )
     with lazy_symmetry():
-        return Phono3py(as_phonopy_cell(crystal, masses), matrix.T, "P", symprec=_SYMPREC)
+        cell = as_phonopy_cell(crystal, masses)
+        return Phono3py(cell, matrix.T, "P", symprec=_SYMPREC, cutoff_frequency=_CUTOFF_FREQUENCY)
 
 
 def of_hiphive(source: Any) -> Foreign:
