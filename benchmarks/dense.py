@@ -22,7 +22,7 @@ def speed() -> None:
 
 
 def coverage() -> None:
-    """κ from sampled grid points at 48³ and 300 K, for 34 seeds each.
+    """κ from sampled grid points at 48³ and 300 K, for 34 seeds each, at a tolerance of 3 %.
 
     The reference is the whole sum. For AlN that takes too long, and every point is sampled.
     """
@@ -30,14 +30,14 @@ def coverage() -> None:
     for name in "Si", "ZnTe", "AlN":
         ph3, stored = load(name), Path("reference-48.npy")
         if not stored.exists():
-            pcp.attach(ph3, "auto" if name == "AlN" else "full", tolerance=0.0015, seed=1000)
+            pcp.attach(ph3, "auto" if name == "AlN" else "full", tolerance=0.003, seed=1000)
             np.save(stored, conductivity(ph3, [48] * 3)[0].kappa[0, :, :3])
         ph3.mesh_numbers, errors, bounds, counts = [48] * 3, [], [], []
         ph3.init_phph_interaction()
         for seed in range(34):
-            pcp.attach(ph3, "auto", seed=seed)
+            pcp.attach(ph3, "auto", tolerance=0.03, seed=seed)
             job = Job(ph3, None, {"temperatures": [300], "boundary_mfp": 1e6})
-            result, count = job.run_for_kappa()
+            result, count = job.run_for_kappa(100)
             errors.append(result.kappa[:, :3] / np.load(stored) - 1)
             bounds.append(result.stated_error)
             counts.append(count)

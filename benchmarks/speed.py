@@ -39,7 +39,6 @@ STAGES = ("imports", "input", "fit", "phonons", "rates", "check", "output")
 CASES = {
     "Si": ([19] * 3, 24),
     "AlN": ([15, 15, 9], 48),
-    "paper/ZrO2": ([6] * 3, 144),
 }
 
 
@@ -54,9 +53,6 @@ def side_by_side(name: str) -> None:
         "auto": ["--pcp-rank", "auto"],
     }
     Path("pcp-fc3.hdf5").unlink(missing_ok=True)
-    if name.startswith("paper/"):  # paper.py times this long fit
-        factors(load(name), rank).save("pcp-fc3.hdf5")
-        del variants[f"rank {rank}, fitted now"]
     print(f"\n{name}, {label(mesh)}, 300 K")
     header("run", *STAGES, "whole, s", "peak GB", "ratio: rates", "ratio: whole", "error of κ")
     stages_by_run = {}
@@ -134,7 +130,7 @@ def growth() -> None:
     cases = [("Si", [n] * 3, rank, None, 1) for rank in (24, "full") for n in (19, 27)]
     cases += [("Si", [19] * 3, rank, None, 1) for rank in (8, 48, 96)]
     cases += [("Si", [19] * 3, 24, 1, 1), ("Si", [19] * 3, 24, None, 101)]
-    others = ("paper/TiNiSn", [15] * 3, 24), ("AlN", [15, 15, 9], 48), ("paper/ZrO2", [6] * 3, 144)
+    others = ("paper/TiNiSn", [15] * 3, 24), ("AlN", [15, 15, 9], 48)
     cases += [(name, mesh, rank, None, 1) for name, mesh, own in others for rank in (own, "full")]
     loaded = {}
     for name, mesh, rank, threads, count in cases:

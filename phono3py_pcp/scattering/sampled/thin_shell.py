@@ -15,6 +15,7 @@ from phono3py_pcp.scattering import process_lists as process_list
 from phono3py_pcp.scattering.integration import Integration
 from phono3py_pcp.scattering.linewidths import WHOLE_SUM, Linewidths, Request
 from phono3py_pcp.scattering.sampled.process_vertex import ProcessVertex
+from phono3py_pcp.scattering.sampled.thinning import thinned
 from phono3py_pcp.scattering.sampled.triplet_shell import TripletShell
 from phono3py_pcp.scattering.sampled.tuples import REPLICAS, Tuples, all_tuples, sampled_tuples
 from phono3py_pcp.scattering.triplets import delta
@@ -25,7 +26,6 @@ from phono3py_pcp.tensors.arrays import Floats, Ints
 from phono3py_pcp.tensors.force_constants import ForceConstants
 
 _MOST_PROCESSES = 25  # of a triplet, on average
-_LIGHT = 1.25  # times the mean weight of a mode's processes
 _ROOM = 2**17  # processes that are listed at once
 _REQUEST_CYCLES, _TRIPLET_CYCLES, _WEIGHT_CYCLES, _KEPT = 1e6, 500, 100, 0.3
 
@@ -50,7 +50,7 @@ class ThinShellRates:
         self._integration, self._seed, mesh = integration, seed, integration.mesh
         self._vertex, self._shell = ProcessVertex(tensor, mesh), TripletShell(integration)
         self._stencils = star_stencils(mesh)
-        self._occupations = integration.occupations[mesh.distinct.ids[mesh.held_points]]
+        self._frequency_ids = mesh.distinct.ids[mesh.held_points]
         self._sets = delta.degenerate_ranges(mesh.degenerate_ids[mesh.held_points])
         if not integration.broadenings[0].average_degenerate:
             self._sets = self._sets[:0]
@@ -68,33 +68,24 @@ class ThinShellRates:
         return count * (_TRIPLET_CYCLES + slots * each) + _REQUEST_CYCLES + 0 * grid_points
 
     def _linewidths(self, request: Request) -> Linewidths:
-        integration, grid_point, bands = (
-            self._integration,
-            request.grid_point,
-            np.array(request.bands),
-        )
-        mesh, kinds, each = integration.mesh, integration.num_kinds, -(-request.samples // REPLICAS)
-        random = np.random.default_rng([self._seed, 3, grid_point, request.draw])
-        batches = (
-            sampled_tuples(mesh, grid_point, 3, each, random)
-            if each
-            else all_tuples(mesh, grid_point, 3)
-        )
-        strengths, energies = (
-            self._vertex.at(grid_point, bands),
-            self._shell.energies(grid_point, bands),
-        )
-        sums = np.zeros(
-            (kinds * (REPLICAS if each else 1), len(bands), len(integration.temperatures))
-        )
+        integration, mesh = self._integration, self._integration.mesh
+        grid_point, bands = request.grid_point, np.array(request.bands)
+        kinds, each = integration.num_kinds, -(-request.samples // REPLICAS)
+        random, batches = None, all_tuples(mesh, grid_point, 3)
+        if each:
+            random = np.random.default_rng([self._seed, 3, grid_point, request.draw])
+            batches = sampled_tuples(mesh, grid_point, 3, each, random)
+        strengths = self._vertex.at(grid_point, bands)
+        energies, occupations = self._shell.energies(grid_point, bands), integration.occupations
+        sums = np.zeros((kinds * (REPLICAS if each else 1), len(bands), occupations.shape[1]))
         for batch in batches:
             tuples = self._shell.candidates(batch, bands)
             parts = kinds * tuples.parts + (mesh.is_umklapp(tuples.points) if kinds > 1 else 0)
             stars = mesh.stars.star.take(tuples.points)
             for listed in self._weighed(tuples, stars, energies):
-                rows, processes, weights = _thinned(*listed, len(bands), random if each else None)
+                rows, processes, weights = thinned(*listed, len(bands), random)
                 weights *= strengths(tuples.points, rows, processes)
-                _add(stars, parts, rows, processes, weights, self._occupations, sums)
+                _add(stars, parts, rows, processes, weights, self._frequency_ids, occupations, sums)
         scale = integration.units[3] / len(mesh.tetrahedra) * (mesh.size / each if each else 1)
         replicas = sums.mT @ mesh.degenerate_mean(grid_point, bands) * scale
         return Linewidths.of_replicas(
@@ -124,28 +115,6 @@ class ThinShellRates:
                 tables = self._stencils, lanes, self._sets, pair, pending
                 start, count = _weigh(*ids, start, energies, *tables, *listed)
                 yield listed[0][:count], listed[1][:count], listed[2][:count]
-
-
-def _thinned(
-    rows: Ints, processes: Ints, weights: Floats, slots: int, random: np.random.Generator | None
-) -> tuple[Ints, Ints, Floats]:
-    """Return the processes by slot. With a generator, light ones are dropped or made heavier."""
-    chances = (
-        np.zeros(len(rows), np.float32) if random is None else random.random(len(rows), np.float32)
-    )
-    kept = np.empty_like(rows), np.empty_like(processes), np.empty_like(weights)
-    light = 0.0 if random is None else _LIGHT
-    count = _thin(
-        rows,
-        processes,
-        weights,
-        chances,
-        light,
-        np.zeros((2, slots)),
-        np.zeros(slots + 1, int),
-        *kept,
-    )
-    return kept[0][:count], kept[1][:count], kept[2][:count]
 
 
 @kernel
@@ -194,49 +163,13 @@ def _weigh(
 
 
 @kernel
-def _thin(
-    rows: Ints,
-    processes: Ints,
-    weights: Floats,
-    chances: Floats,
-    light: float,
-    totals: Floats,
-    places: Ints,
-    kept_rows: Ints,
-    kept_processes: Ints,
-    kept_weights: Floats,
-) -> int:
-    """Keep a process under the threshold of its mode with the chance weight / threshold."""
-    for index, process in enumerate(processes):
-        slot = process_list.unpack(process)[1]
-        totals[0, slot] += weights[index]
-        totals[1, slot] += 1
-    thresholds, count = totals[0], 0
-    for slot in range(len(thresholds)):
-        thresholds[slot] *= light / max(totals[1, slot], 1)
-    for index, process in enumerate(processes):
-        slot, weight = process_list.unpack(process)[1], weights[index]
-        rows[count], processes[count], weights[count] = rows[index], process, weight
-        is_kept = weight > chances[index] * thresholds[slot]
-        count += is_kept
-        places[slot + 1] += is_kept
-    for slot in range(len(thresholds)):
-        places[slot + 1] += places[slot]
-    for index in range(count):
-        slot = process_list.unpack(processes[index])[1]
-        at, places[slot] = places[slot], places[slot] + 1
-        kept_rows[at], kept_processes[at] = rows[index], processes[index]
-        kept_weights[at] = max(weights[index], thresholds[slot])
-    return count
-
-
-@kernel
 def _add(
     stars: Ints,
     parts: Ints,
     rows: Ints,
     processes: Ints,
     rates: Floats,
+    frequency_ids: Ints,
     occupations: Floats,
     out: Floats,
 ) -> None:
@@ -244,6 +177,7 @@ def _add(
     for index, row in enumerate(rows):
         channel, slot, band1, band2 = process_list.unpack(processes[index])
         (s1, s2), sums = delta.signs(channel), out[parts[row], slot]
-        n1, n2 = occupations[stars[row, 1], band1], occupations[stars[row, 2], band2]
+        n1 = occupations[frequency_ids[stars[row, 1], band1]]
+        n2 = occupations[frequency_ids[stars[row, 2], band2]]
         for at in range(len(sums)):
             sums[at] += rates[index] * (s2 * n1[at] + s1 * n2[at])
