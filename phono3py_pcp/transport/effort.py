@@ -9,6 +9,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Mapping
 from dataclasses import replace
+from itertools import count
 
 import numpy as np
 
@@ -33,6 +34,7 @@ _PILOT_CYCLES, _MOST_PILOT = 1e6, 4 * REPLICAS  # at a grid point; one tuple a r
 _RESOLVED, _RESOLVED_ON_ITS_OWN = 0.25, 0.5
 _MOST_GROWTH = 8  # in one round of the pilot
 _MOST_ROUNDS = 4
+_FIRST_PILOT_DRAW = 500  # past those of the result
 _TEMPERATURES = 6  # that guide the effort, of however many there are
 
 
@@ -74,11 +76,15 @@ class Effort:
             else self._pilot[order]
             for order, (samples, modes) in self.planned.items()
         }
-        for draw in range(1, _MOST_ROUNDS + 1):
+        draws = count(1)
+        for attempt in range(1, _MOST_ROUNDS + 1):
+            # A sample that holds no process has no error either, so no other target would see it.
+            while self._add(found, self._cheapest(self._unresolved(found, 0.0)), next(draws), ""):
+                pass
             wanted = self._shortfall(found)
             if wanted is None:
                 return found
-            if draw == _MOST_ROUNDS or not self._add(found, wanted, draw, ""):
+            if attempt == _MOST_ROUNDS or not self._add(found, wanted, next(draws), ""):
                 break
         warnings.warn(
             "The sampling noise stays above its target; see the stated errors. "
@@ -90,7 +96,11 @@ class Effort:
 
     def _run_pilot(self) -> dict[int, Linewidths]:
         """Return linewidths that are a point's own only where they are whole sums."""
-        found, draw, leaders = dict[int, Linewidths](), _MOST_ROUNDS, stand_ins(self._calculation)
+        found, draw, leaders = (
+            dict[int, Linewidths](),
+            _FIRST_PILOT_DRAW,
+            stand_ins(self._calculation),
+        )
         needed = first = {
             n: np.full(self._calculation.shape, min(_PILOT_CYCLES / own.of_sample, _MOST_PILOT))
             for n, own in self._costs.items()
@@ -98,11 +108,11 @@ class Effort:
         rows = np.arange(len(leaders))
         while True:
             is_own = (leaders == rows)[:, None]
-            wanted = {n: self._costs[n].cheapest(own * is_own) for n, own in needed.items()}
+            wanted = self._cheapest({n: own * is_own for n, own in needed.items()})
             if not self._add(found, wanted, draw, "pilot"):
                 return found
             found, draw = {n: own.of_points(leaders) for n, own in found.items()}, draw + 1
-            needed = self._unresolved(found)
+            needed = self._unresolved(found, _RESOLVED_ON_ITS_OWN)
             # A mode that needs the whole sum has so few processes that it tells nothing of others.
             is_whole = np.any([own.samples == WHOLE_SUM for own in found.values()], axis=(0, 2))
             leaders = np.where(is_whole, rows, leaders)
@@ -135,19 +145,24 @@ class Effort:
                 found[order], has_grown = found[order].pooled(more).updated(is_whole, more), True
         return has_grown
 
-    def _unresolved(self, found: Mapping[int, Linewidths]) -> dict[int, Floats]:
-        """Return the samples of the pilot's next round, zero for the modes that are done."""
+    def _cheapest(self, needed: Mapping[int, Floats]) -> dict[int, tuple[Ints, Bools]]:
+        return {order: self._costs[order].cheapest(own) for order, own in needed.items()}
+
+    def _unresolved(self, found: Mapping[int, Linewidths], alone: float) -> dict[int, Floats]:
+        """Return more samples for the modes that matter and are poorly known, and zero for others.
+
+        `alone` is the noise allowed in the three-phonon γ by itself; 0 sets no limit.
+        """
         calculation, seen = self._calculation.at(self._guides), self._guiding(found)
-        matters, needed = modes_that_matter(calculation, seen), {}
-        total = noise.total_gamma(seen) + (
-            calculation.transport.other_gamma if calculation.transport else 0
-        )
+        matters, gamma = modes_that_matter(calculation, seen), noise.total_gamma(seen)
+        total = gamma + (calculation.transport.other_gamma if calculation.transport else 0)
+        is_seen, needed = (gamma != 0) & (total > 0), {}
         for order in found:
             own = seen[order]
-            excess = np.where(total > 0, quotient(own.error, total * _RESOLVED), np.inf)
-            if order == 3:
-                alone = quotient(own.error, own.gamma * _RESOLVED_ON_ITS_OWN)
-                excess = np.maximum(excess, np.where(own.gamma > 0, alone, np.inf))
+            excess = np.where(is_seen, quotient(own.error, total * _RESOLVED), np.inf)
+            if order == 3 and alone:
+                on_its_own = np.where(own.gamma > 0, quotient(own.error, own.gamma * alone), np.inf)
+                excess = np.maximum(excess, on_its_own)
             worst = np.where(matters, excess, 0).max(axis=(0, 1))
             needed[order] = own.samples * (worst > 1) * (2 * worst**2).clip(max=_MOST_GROWTH)
         return needed

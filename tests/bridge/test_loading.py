@@ -108,7 +108,8 @@ def test_each_yaml_beside_each_mix_of_files(kind, has_fc2, has_fc3, tmp_path_fac
 
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize(
-    "option", ["--no-fc-symmetry", "--fc-calc traditional", "--magmom 0 0 1 0 0 -1"]
+    "option",
+    ["--no-fc-symmetry", "--fc-calc symfc --fc-calc-opt cutoff=3.4", "--magmom 0 0 1 0 0 -1"],
 )
 def test_options_reach_a_phonopy_yaml(option, tmp_path_factory):
     ph3, scratch = crystals.build("magnetic"), tmp_path_factory.mktemp("runs")

@@ -8,7 +8,7 @@ from helpers import conductivity, datasets, relative
 import phono3py_pcp as pcp
 from phono3py_pcp.phonons import mesh as mesh_module
 from phono3py_pcp.scattering.sampled import thin_shell
-from phono3py_pcp.transport import plan, points
+from phono3py_pcp.transport import effort, plan, points
 from phono3py_pcp.transport.noise import total_variance
 from phono3py_pcp.transport.rta import Transport
 from phono3py_pcp.workflow import vertices
@@ -58,6 +58,20 @@ def test_points_that_share_a_pilot_get_rates_of_their_own(monkeypatch):
     assert np.abs(gaps[..., is_whole]).max() < 1e-5 * exact.gamma.max()
     assert 0.7 < np.std(gaps[own.error > 0] / own.error[own.error > 0]) < 1.3
     assert (np.abs(errors_of(result, exact)) <= result.pcp.kappa_error).all()
+
+
+@pytest.mark.usefixtures("_samples_any_mesh")
+def test_a_mode_whose_sample_holds_too_few_processes_gets_more(monkeypatch):
+    """With none, its γ and its error would both be zero, and κ would soar with a small bound."""
+    ph3, mesh = crystals.build("tetragonal"), [13, 13, 11]
+    exact = conductivity(pcp.attach(ph3), mesh)
+    monkeypatch.setattr(effort.Effort, "_shortfall", lambda *_: None)
+    fewest = np.full(exact.gamma.shape[2:], 32), np.ones(exact.gamma.shape[2:], bool)
+    monkeypatch.setattr(effort.Allotment, "for_kappa", lambda *_, **__: {3: fewest})
+    result = conductivity(pcp.attach(ph3, "auto"), mesh)
+    counted = (exact.gamma > 0) & exact.group_velocities.any(axis=2)
+    assert (result.gamma[counted] > 0).all()
+    assert np.abs(errors_of(result, exact)).max() < 0.1
 
 
 def test_the_effort_follows_the_tolerance(ph3, factors4):
