@@ -187,7 +187,7 @@ def test_links(page):
         assert target.exists(), link
         if anchor:
             headings = re.findall("^#+ (.*)", target.read_text(encoding="utf-8"), re.MULTILINE)
-            assert anchor in [heading.lower().replace(" ", "-") for heading in headings], link
+            assert anchor in [re.sub(r"[^-\w]", "", h.lower().replace(" ", "-")) for h in headings]
 
 
 def test_every_option_is_in_the_manual():

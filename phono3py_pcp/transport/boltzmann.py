@@ -7,7 +7,7 @@ of the two is the estimate, and their differences at the grid points give its no
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -34,6 +34,7 @@ _GOAL = 1e-5  # of the solver, in the smallest component of κ
 _LEAST_RATE = 1e-8  # THz; phono3py's pseudo-inverse drops what is below
 _LEFT_OF_BIAS = 0.25  # of the gap between the two evaluations, that the bound counts
 _MOST_ROUNDS, _MOST_GROWTH = 4, 16
+_MOST_FRESH, _LEAST_FREEDOM = 7, 15  # samples that measure the noise, and what is asked of them
 _FIRST_DRAW = 1000  # past those of the linewidths
 # Of the memory, the share that stored matrices may take; and the most that several temperatures do.
 _MEMORY_SHARE, _MOST_BYTES = 0.6, 2e9
@@ -183,27 +184,23 @@ class Boltzmann:
             for n, s in own.items()
         }
         tolerance = self._settings.tolerance or DEFAULT_TOLERANCE
-        for draw in range(_FIRST_DRAW, _FIRST_DRAW + 2 * _MOST_ROUNDS, 2):
-            seen, fresh = (
-                [partial(rows, samples[n], number) for n, rows in self._higher.items()]
-                for number in (draw, draw + 1)
+        is_fixed = self._settings.samples not in (None, "auto")
+        for attempt in range(_MOST_ROUNDS):
+            first = _FIRST_DRAW + attempt * (1 + _MOST_FRESH)
+            seen, *fresh = (
+                [partial(rows, samples[n], draw) for n, rows in self._higher.items()]
+                for draw in range(first, first + 1 + _MOST_FRESH)
             )
-            solved = self._solve(
-                matrix, base + sum(matrix.add(s, "Higher-order collisions") for s in seen), right
-            )
+            diagonal = base + sum(matrix.add(s, "Higher-order collisions") for s in seen)
+            solved = self._solve(matrix, diagonal, right)
             noise, gap = np.zeros((2, len(right), 3))
             if any(count.any() for count in samples.values()):
                 kappa = self._kappa(right, solved.vectors)
-                gaps = self._form(matrix, fresh, solved.vectors) - self._form(
-                    matrix, seen, solved.vectors
-                )
-                shares = quotient(gaps, (kappa * counts(kappa))[:, None])
-                noise, gap = np.linalg.norm(shares, axis=1) / 2, shares.sum(axis=1)
+                forms = (self._form(matrix, own, solved.vectors) for own in (seen, *fresh))
+                scale = (kappa * counts(kappa))[:, None]
+                noise, gap = _noise_and_gap(quotient(form, scale) for form in forms)
             bound = DEVIATIONS * noise + _LEFT_OF_BIAS * np.abs(gap)
-            is_last = draw == _FIRST_DRAW + 2 * _MOST_ROUNDS - 2 or self._settings.samples not in (
-                None,
-                "auto",
-            )
+            is_last = is_fixed or attempt == _MOST_ROUNDS - 1
             if bound.max() + _GOAL <= tolerance or is_last or not np.isfinite(solved.errors).all():
                 break
             for source in seen:
@@ -218,3 +215,21 @@ class Boltzmann:
         """Return each grid point's part of F·ΩF."""
         diagonal, product = matrix.apply(sources, vectors, "Fresh samples")
         return self._stars.dots(vectors, diagonal[..., None] * vectors + product)
+
+
+def _noise_and_gap(forms: Iterator[Floats]) -> tuple[Floats, Floats]:
+    """Return the standard error of κ, and the gap from the solved sample to the fresh ones.
+
+    `forms` yields each grid point's share (temperatures, points, 3) for the solved sample, then for
+    fresh ones. Where few points carry κ, one fresh sample would leave the error itself uncertain.
+    """
+    taken = [next(forms)]
+    for form in forms:
+        taken.append(form)
+        count, variances = len(taken) - 1, np.var(taken, axis=0, ddof=1)
+        total = variances.sum(axis=1)
+        # Welch and Satterthwaite's degrees of freedom.
+        if (count * total**2 >= _LEAST_FREEDOM * (variances**2).sum(axis=1)).all():
+            break
+    gap = (np.mean(taken[1:], axis=0) - taken[0]).sum(axis=1)
+    return np.sqrt(total * (1 + 1 / count)) / 2, gap

@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 
 from phono3py_pcp.parallel.workers import Task, Workers
-from phono3py_pcp.scattering.collisions import Collisions, Columns, cartesian_rotations
+from phono3py_pcp.scattering.collisions import Collisions, Columns, Rows, cartesian_rotations
 from phono3py_pcp.tensors.arrays import Floats, Ints
 from phono3py_pcp.transport.calculation import Calculation
 
@@ -18,20 +18,39 @@ _GROUPS = 48
 
 
 class FieldSymmetry:
-    """The symmetry of F at the irreducible points. Vectors are (temperatures, points, bands, 3)."""
+    """The symmetry of F at the irreducible points. Vectors are (temperatures, points, bands, 3).
+
+    With --no-kappa-stars every point has an F of its own, and none is imposed.
+    """
 
     def __init__(self, calculation: Calculation, columns: Columns) -> None:
         mesh, points = calculation.integration.mesh, calculation.grid_points
         self.sizes = np.bincount(columns.row[mesh.first_image[:-1]])[:, None, None]
-        groups = (mesh.little_group(point) for point in points)
+        self._mesh, self._points, self._rows = mesh, points, columns.row
+        self._is_reduced = len(points) < mesh.size
+        groups = (mesh.little_group(point) if self._is_reduced else [] for point in points)
         self._projectors = np.array(
             [
-                cartesian_rotations(mesh, own).mean(axis=0) if len(own) else np.eye(3)
+                cartesian_rotations(mesh, np.array(own)).mean(axis=0) if len(own) else np.eye(3)
                 for own in groups
             ]
         )
         self._means = np.array([mesh.degenerate_mean(point, calculation.bands) for point in points])
-        self._rotations = columns.rotations[: max(len(mesh.rotations), 1)].astype(float)
+        used = slice(len(mesh.rotations)) if self._is_reduced else slice(-1, None)
+        self._rotations = columns.rotations[used].astype(float)
+
+    def rows(self, source: Collisions, row: int, broadening: int, temperatures: Ints) -> Rows:
+        """Return a point's rows. A process stands for its images under the point's little group.
+
+        The projection on symmetric F makes those up. Without it, they get their own columns.
+        """
+        found, mesh = source(row, broadening, temperatures), self._mesh
+        if self._is_reduced or len(group := mesh.little_group(self._points[row])) < 2:
+            return found
+        by_point = found.matrix.reshape(len(temperatures), len(self._points), -1)
+        images = self._rows[mesh.point_at(mesh.addresses[self._points] @ group.mT)]
+        mean = sum((by_point[:, own] for own in images), np.zeros_like(by_point)) / len(group)
+        return Rows(found.diagonal, mean.reshape(found.matrix.shape))
 
     def invariant(self, vectors: Floats) -> Floats:
         """Keep what the little group of each point leaves unchanged."""
@@ -88,7 +107,7 @@ class CollisionMatrix:
             shape = self._shape[0], self._shape[1] * width, len(rows) * width
             block = self._blocks[index] if index in self._blocks else np.zeros(shape, np.float32)
             for place, row in enumerate(rows):
-                found = source(int(row), *self._case)
+                found = self._stars.rows(source, int(row), *self._case)
                 target = block[:, :, place * width : (place + 1) * width]
                 (np.add if sign > 0 else np.subtract)(target, found.matrix, out=target)
                 diagonal.append(found.diagonal)
@@ -145,7 +164,7 @@ class CollisionMatrix:
             for (place, row), source in (
                 (pair, own) for pair in enumerate(rows) for own in sources
             ):
-                diagonal, matrix = source(int(row), *self._case)
+                diagonal, matrix = self._stars.rows(source, int(row), *self._case)
                 own = single[:, row].reshape(count, -1, 1) * np.float32(self._stars.sizes[row])
                 sums.diagonal[:, place] += diagonal
                 sums.product[:, place] += (single.reshape(count, 1, -1) @ matrix).reshape(

@@ -28,6 +28,7 @@ FULL = {"is_LBTE": True, "boundary_mfp": 1e6}
         ("helix", [5, 5, 4], [None], {"is_isotope": True, "temperatures": [300]}),
         ("tetragonal", [6, 6, 5], [None, 0.2], {"temperatures": [0, 100, 700]}),
         ("cubic", [5, 5, 5], [0.3], {"is_kappa_star": False}),
+        ("helix", [4, 4, 3], [None], {"is_kappa_star": False}),
     ],
 )
 def test_kappa_is_that_of_the_direct_solution(name, mesh, sigmas, options, is_stored, monkeypatch):
