@@ -191,9 +191,10 @@ class Boltzmann:
                 [partial(rows, samples[n], draw) for n, rows in self._higher.items()]
                 for draw in range(first, first + 1 + _MOST_FRESH)
             )
-            diagonal = base + sum(matrix.add(s, "Higher-order collisions") for s in seen)
-            solved = self._solve(matrix, diagonal, right)
-            noise, gap = np.zeros((2, len(right), 3))
+            added = sum(matrix.add(own, "Higher-order collisions") for own in seen)
+            solved = self._solve(matrix, base + added, right)
+            noise: Floats = np.zeros((len(right), 3))
+            gap = noise
             if any(count.any() for count in samples.values()):
                 kappa = self._kappa(right, solved.vectors)
                 forms = (self._form(matrix, own, solved.vectors) for own in (seen, *fresh))

@@ -28,10 +28,11 @@ class FieldSymmetry:
         self.sizes = np.bincount(columns.row[mesh.first_image[:-1]])[:, None, None]
         self._mesh, self._points, self._rows = mesh, points, columns.row
         self._is_reduced = len(points) < mesh.size
-        groups = (mesh.little_group(point) if self._is_reduced else [] for point in points)
+        none = mesh.rotations[:0]
+        groups = (mesh.little_group(point) if self._is_reduced else none for point in points)
         self._projectors = np.array(
             [
-                cartesian_rotations(mesh, np.array(own)).mean(axis=0) if len(own) else np.eye(3)
+                cartesian_rotations(mesh, own).mean(axis=0) if len(own) else np.eye(3)
                 for own in groups
             ]
         )
