@@ -35,10 +35,12 @@ PAPER_MESHES = {"Si": 40, "HgTe": 30, "MgO": 20, "TiNiSn": 20, "ZrO2": 10}
 AUTO, BOTH = "--pcp-rank auto", f"--fc4 {FC4}"
 
 
-def command(name: str | None, mesh: list[int], options: str) -> tuple[float, float, str]:
-    """Run a whole command at 300 K with no stored factors; None stays in this folder."""
+def command(
+    name: str | None, mesh: list[int], options: str, *, keep_factors: bool = False
+) -> tuple[float, float, str]:
+    """Run a whole command at 300 K, by default with no stored factors; None stays in this folder."""
     yaml = enter(name) if name else "phono3py.yaml"
-    for stored in Path().glob("pcp-fc?.hdf5"):
+    for stored in () if keep_factors else Path().glob("pcp-fc?.hdf5"):
         stored.unlink()
     return measured([*COMMAND, yaml, "--br", "--ts", 300, "--mesh", *mesh, *options.split()])
 
@@ -135,6 +137,19 @@ def choices() -> None:
         row(name, label(mesh), "3, 4" if rank4 else 3, *times, f"{auto / min(others):.2f}")
 
 
+def reuse() -> None:
+    """Seconds of long runs at equal effort: uncompressed, with a fit, and with its stored factors."""
+    header("data", "mesh", "compressed", "`full`", "fit included", "factors stored")
+    cases = [
+        ("Si", [40] * 3, "fc3 at rank 24", "--pcp-rank", 24),
+        ("PbTe4", [16] * 3, "fc4 at rank 48", f"{BOTH} --pcp-rank full --pcp-rank4", 48),
+    ]
+    for name, mesh, title, option, rank in cases:
+        times = [command(name, mesh, f"{option} {own}")[0] for own in ("full", rank)]
+        times.append(command(None, mesh, f"{option} {rank}", keep_factors=True)[0])
+        row(name, label(mesh), title, *(f"{seconds:.1f}" for seconds in times))
+
+
 def coverage() -> None:
     """The stated bound against the exact sum, at 100, 300 and 1000 K."""
     header("data", "mesh", "orders", "runs inside the bound", "mean error", "rms error", "bound")
@@ -184,4 +199,4 @@ def penalty() -> None:
 
 
 if __name__ == "__main__":
-    run_sections(speed, choices, coverage, penalty)
+    run_sections(speed, choices, reuse, coverage, penalty)

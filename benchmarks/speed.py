@@ -86,6 +86,11 @@ def side_by_side(name: str) -> None:
         )
     if name == "Si":
         draw(stages_by_run)
+        # The machine's speed varies, which a run of seconds does not average out.
+        again = [*COMMAND, *words[2:], *variants["auto"]]
+        ratios = [baseline[1] / measured(again)[0] for _ in range(9)]
+        low, median, high = np.quantile(ratios, [0, 0.5, 1])
+        print(f"Nine more runs of `auto`: {median:.0f}× in the median, {low:.0f}× to {high:.0f}×.")
 
 
 def draw(stages_by_run: dict[str, dict[str, float]]) -> None:

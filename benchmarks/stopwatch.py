@@ -5,6 +5,7 @@ import sys
 import time
 from collections import Counter
 from contextlib import suppress
+from functools import wraps
 from importlib import import_module
 
 seconds = Counter()
@@ -14,6 +15,7 @@ running = []
 def timed(function, stage):
     """Count a function's time to a stage, less that of timed functions within it."""
 
+    @wraps(function)
     def wrapper(*args, **options):
         name = stage(*args) if callable(stage) else stage
         start = time.perf_counter()
@@ -44,6 +46,7 @@ if is_ours:
     load("phono3py_pcp.workflow.factors").fit = timed(
         lambda *args: (load("torch"), fit(*args))[1], "fit"
     )
+    load("phono3py_pcp.workflow.run")
     hooks.append(("phono3py_pcp.workflow", "run", "_check", "check"))
 for module, owner, name, stage in hooks:
     target = getattr(load(module), owner)
