@@ -94,7 +94,7 @@ def side_by_side(name: str) -> None:
 
 
 def draw(stages_by_run: dict[str, dict[str, float]]) -> None:
-    """Draw the picture of the README."""
+    """Draw the picture of docs/benchmarks.md."""
     figure = Figure(figsize=(8, 2.6), layout="constrained")
     axes, ends = figure.subplots(), np.zeros(len(stages_by_run))
     groups = {

@@ -45,7 +45,8 @@ def extrapolate(meshes: Ints, is_flat: Bools, kappa: Floats, errors: Floats) -> 
     """Fit the law to each component of κ (meshes, temperatures, 3), with its standard errors.
 
     The uncertainty joins the scatter about the line, or the errors where those are larger,
-    with the shift of κ∞ when the coarsest fitted mesh is dropped, which shows curvature.
+    with the shift of κ∞ when the coarsest fitted mesh is dropped, which shows curvature, and
+    with half of the step from the densest mesh to the limit.
     """
     spacings, meshes = spacings_of(meshes)[-FITTED:], meshes[-FITTED:]
     kappa, errors = kappa[-FITTED:], errors[-FITTED:]
@@ -74,5 +75,8 @@ def extrapolate(meshes: Ints, is_flat: Bools, kappa: Floats, errors: Floats) -> 
         ),
     }
     reasons = np.select([counts(last) & own for own in objections.values()], list(objections), "")
+    # A series can keep to the line and then level off. If it went on from its last point and slope
+    # as the square of the spacing, it would rise half as far.
+    uncertainty = np.hypot(uncertainty, slope * spacings[-1] / 2)
     limit, slope, uncertainty = np.where(reasons == "", [limit, slope, uncertainty], np.nan)
     return Extrapolation(limit, slope, uncertainty, tuple(map(tuple, reasons.tolist())))

@@ -22,16 +22,24 @@ def extrapolated(series, errors=0.0, meshes=None, is_flat=(False,) * 3):
 
 
 def test_a_known_limit_is_found_with_an_honest_uncertainty():
-    assert np.ravel(extrapolated(LINE)[:3])[::3] == pytest.approx([50, 90, 0], abs=1e-9)
+    assert np.ravel(extrapolated(LINE)[:3])[::3] == pytest.approx([50, 90, 45 / 48])
     noisy = extrapolated(LINE[:, None] + np.random.default_rng(0).normal(0, 0.1, (5, 400)), 0.1)
-    assert 0.68 < np.mean(np.abs(noisy.limit - 50) < noisy.uncertainty) < 0.95
+    of_noise = np.sqrt(noisy.uncertainty**2 - (noisy.slope / 48 / 2) ** 2)
+    assert 0.68 < np.mean(np.abs(noisy.limit - 50) < of_noise) < 0.95
+
+
+def test_a_series_that_levels_off_past_its_meshes_is_inside_the_uncertainty():
+    """These are values of HgTe in examples/paper, whose κ stays at 0.555 from 100³ to 250³."""
+    meshes = np.outer([12, 16, 23, 32, 45], [1, 1, 1])
+    found = extrapolated([0.389, 0.443, 0.483, 0.512, 0.535], 0.001, meshes)
+    assert 0.02 < found.limit[0, 0] - 0.555 < 1.5 * found.uncertainty[0, 0]
 
 
 def test_curvature_is_part_of_the_uncertainty():
     series = LINE + 2000 / COUNTS**2
-    (_, limit), covariance = np.polyfit(1 / COUNTS[1:], series[1:], 1, cov=True)
+    (slope, limit), covariance = np.polyfit(1 / COUNTS[1:], series[1:], 1, cov=True)
     shift = np.polyfit(1 / COUNTS[2:], series[2:], 1)[1] - limit
-    expected = np.sqrt(covariance[1, 1] + shift**2)
+    expected = np.sqrt(covariance[1, 1] + shift**2 + (slope / 48 / 2) ** 2)
     assert extrapolated(series).uncertainty[0, 0] == pytest.approx(expected)
 
 
