@@ -22,12 +22,12 @@ def speed() -> None:
 
 
 def coverage() -> None:
-    """κ from sampled grid points at 48³ and 300 K, for 34 seeds each, at a tolerance of 3 %.
+    """κ from sampled grid points at 48³ and 300 K, for 34 seeds each, at loose tolerances.
 
     The reference is the whole sum. For AlN that takes too long, and every point is sampled.
     """
     header("data", "mean points", "runs inside the bound", "mean error", "rms error", "bound")
-    for name in "Si", "ZnTe", "AlN":
+    for name, tolerance in ("Si", 0.03), ("ZnTe", 0.03), ("AlN", 0.12):
         ph3, stored = load(name), Path("reference-48.npy")
         if not stored.exists():
             pcp.attach(ph3, "auto" if name == "AlN" else "full", tolerance=0.003, seed=1000)
@@ -35,7 +35,7 @@ def coverage() -> None:
         ph3.mesh_numbers, errors, bounds, counts = [48] * 3, [], [], []
         ph3.init_phph_interaction()
         for seed in range(34):
-            pcp.attach(ph3, "auto", tolerance=0.03, seed=seed)
+            pcp.attach(ph3, "auto", tolerance=tolerance, seed=seed)
             job = Job(ph3, None, {"temperatures": [300], "boundary_mfp": 1e6})
             result, count = job.run_for_kappa(100)
             errors.append(result.kappa[:, :3] / np.load(stored) - 1)

@@ -24,6 +24,7 @@ class Progress:
         self._label, self._total, self._shown = label, total, shown
         self._done, self._work_done = 0, 0.0
         self._start = self._last_line = time.monotonic()
+        self._first: tuple[float, float] | None = None  # the time and the work after one step
 
     def __enter__(self) -> Self:
         return self
@@ -37,6 +38,7 @@ class Progress:
         work = min(work or steps, self._work - self._work_done) if self._work else steps
         self._done, self._work_done = self._done + steps, self._work_done + work
         now = time.monotonic()
+        self._first = self._first or (now, self._work_done)
         if self._bar is not None:
             self._bar.set_postfix_str(note, refresh=False)
             self._bar.update(work)
@@ -44,6 +46,9 @@ class Progress:
             self._last_line, elapsed = now, now - self._start
             line = f"{self._label}: {self._done} steps in {tqdm.format_interval(elapsed)}"
             if self._work:
-                left = tqdm.format_interval(elapsed * (self._work / self._work_done - 1))
-                line = f"{self._label}: {self._done} of {self._total}, about {left} left"
+                line = f"{self._label}: {self._done} of {self._total}"
+            # The first step may have compiled a kernel, so it tells nothing of the pace.
+            if self._work and (since := self._work_done - self._first[1]):
+                left = (now - self._first[0]) * (self._work - self._work_done) / since
+                line += f", about {tqdm.format_interval(left)} left"
             print(line + (f", {note}" if note else ""), file=sys.stderr, flush=True)

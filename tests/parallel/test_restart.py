@@ -9,6 +9,7 @@ import subprocess
 import sys
 from dataclasses import replace
 from pathlib import Path
+from types import SimpleNamespace
 
 import h5py
 import numpy as np
@@ -216,6 +217,9 @@ def test_a_failed_write_leaves_the_old_file_and_no_other(tmp_path, monkeypatch, 
 
 def test_progress_in_a_log_is_plain_lines_with_an_estimate(capsys, monkeypatch):
     monkeypatch.setattr(progress, "_SECONDS_BETWEEN_LINES", 0)
+    clock = iter([0, 60, 63])  # the first step compiles a kernel
+    monkeypatch.setattr(progress, "time", SimpleNamespace(monotonic=lambda: next(clock)))
     with progress.Progress("Rates", 4, shown=True) as counter:
         counter.advance()
-    assert capsys.readouterr().err == "Rates: 1 of 4, about 00:00 left\n"
+        counter.advance()
+    assert capsys.readouterr().err == "Rates: 1 of 4\nRates: 2 of 4, about 00:06 left\n"
