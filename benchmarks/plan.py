@@ -38,7 +38,7 @@ AUTO, BOTH = "--pcp-rank auto", f"--fc4 {FC4}"
 def command(
     name: str | None, mesh: list[int], options: str, *, keep_factors: bool = False
 ) -> tuple[float, float, str]:
-    """Run a whole command at 300 K, by default with no stored factors; None stays in this folder."""
+    """Run a whole command at 300 K, by default without stored factors; None stays here."""
     yaml = enter(name) if name else "phono3py.yaml"
     for stored in () if keep_factors else Path().glob("pcp-fc?.hdf5"):
         stored.unlink()
@@ -138,7 +138,7 @@ def choices() -> None:
 
 
 def reuse() -> None:
-    """Seconds of long runs at equal effort: uncompressed, with a fit, and with its stored factors."""
+    """Seconds at equal effort: uncompressed, with a fit, and with its stored factors."""
     header("data", "mesh", "compressed", "`full`", "fit included", "factors stored")
     cases = [
         ("Si", [40] * 3, "fc3 at rank 24", "--pcp-rank", 24),
