@@ -9,6 +9,7 @@ from paper_page import LEAST_COMPRESSION, MOST_LOSS, PUBLISHED, RANKS3, RANKS4, 
 import phono3py_pcp as pcp
 
 PROCESSES = 5e4  # sampled for each mode and order; every rank sees the same ones
+FEWEST_TUPLES = 32
 THZ_PER_MEV = 0.241799
 PENALTY = 0.3
 SOURCES = {3: None, 4: FC4}
@@ -24,6 +25,8 @@ class Experiment:
         self._ph3.sigmas = [smearing * THZ_PER_MEV / np.sqrt(2)]
         self._triplets = int(PROCESSES / bands**2)
         self._quartets = {"sigma4": self._ph3.sigmas[0], "samples": int(PROCESSES / bands**3) + 1}
+        if FEWEST_TUPLES * bands**3 > PROCESSES:  # a fixed effort takes every band of each tuple
+            self._triplets, self._quartets["samples"] = "all", None
         self.exact, self._known = (third.source, fourth.source), {}
         result = self._run(third, fourth)
         self._heat = result.gv_by_gv[..., :3] * result.mode_heat_capacities[0, :, :, None]
@@ -32,7 +35,9 @@ class Experiment:
 
     def _run(self, third, fourth):
         """Keep the rates of one or both orders; a run needs some third order."""
-        options = {"samples3": self._triplets if third else 32}
+        options = {
+            "samples3": self._triplets if third or self._triplets == "all" else FEWEST_TUPLES
+        }
         options |= {"fc4": fourth, **self._quartets} if fourth else {}
         pcp.attach(self._ph3, third or "full", tolerance=None, **options)
         result = conductivity(self._ph3, self._mesh)[0]
