@@ -47,8 +47,8 @@ class Progress:
             line = f"{self._label}: {self._done} steps in {tqdm.format_interval(elapsed)}"
             if self._work:
                 line = f"{self._label}: {self._done} of {self._total}"
-            # The first step may have compiled a kernel, so it tells nothing of the pace.
-            if self._work and (since := self._work_done - self._first[1]):
-                left = (now - self._first[0]) * (self._work - self._work_done) / since
-                line += f", about {tqdm.format_interval(left)} left"
+                # The first step may have compiled a kernel, so it tells nothing of the pace.
+                if since := self._work_done - self._first[1]:
+                    left = (now - self._first[0]) * (self._work - self._work_done) / since
+                    line += f", about {tqdm.format_interval(left)} left"
             print(line + (f", {note}" if note else ""), file=sys.stderr, flush=True)

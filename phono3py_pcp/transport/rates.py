@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import cast
-
 from phono3py_pcp.devices import uses_torch_kernels
 from phono3py_pcp.scattering.coupling import Coupling
 from phono3py_pcp.scattering.integration import Integration
@@ -31,9 +29,9 @@ def rates_of(
 
     if order == 3 and samples is not None:
         return of_triplets(coupling.tensor)
-    is_plain = isinstance(coupling.tensor, ForceConstants) and not uses_torch_kernels(device)
-    if order == 3 and is_plain and has_thin_shell(integration):
-        return ThinShellRates(cast(ForceConstants, coupling.tensor), integration, settings.seed)
+    is_thin = order == 3 and not uses_torch_kernels(device) and has_thin_shell(integration)
+    if is_thin and isinstance(coupling.tensor, ForceConstants):
+        return ThinShellRates(coupling.tensor, integration, settings.seed)
     # On a dense mesh, the modes that need the whole sum are those with few processes, and the
     # sampler passes over empty triplets far faster.
     has_faster_sum = order == 3 and not mesh.holds_stars_only
